@@ -52,7 +52,7 @@ class Estimate:
 class Influence(NamedTuple):
     """Each row's influence on the coefficients: p arrays, each valid until the next is made.
 
-    `curvature` is each row's share of the estimated density behind each coefficient's error; the
+    `curvature` is each row's part of the estimated density behind each coefficient's error; the
     fewer rows carry it, the wider the interval. `offset` is added to a plug-in covariance.
     """
 

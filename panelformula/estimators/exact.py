@@ -30,11 +30,11 @@ class Exact(Estimator):
     @cached_property
     def solver(self) -> ExactSolver:
         """The solver, which keeps what all quantiles share."""
-        return ExactSolver(self.layout, self.weights)
+        return ExactSolver(self.layout, self.least_squares[1], self.weights)
 
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Minimise the check loss."""
-        solution = self.solver.solve(self.least_squares[1], q, tuning.tol, tuning.maxiter)
+        solution = self.solver.solve(q, tuning.tol, tuning.maxiter)
         return self._estimate(q, tuning, solution, solution.resid)
 
     def _estimate(self, q: float, tuning: Tuning, solution: Solution, exact: Floats) -> Estimate:

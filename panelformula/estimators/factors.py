@@ -13,7 +13,7 @@ from panelformula.numerics.basis import orthonormalize
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.groups import bin_sums, constant_within
 from panelformula.numerics.layout import Layout
-from panelformula.numerics.products import blend, inner
+from panelformula.numerics.products import blend, gram, inner
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,9 @@ class FactorFit:
         assert sample.observed is not None and sample.periods is not None
         if self.intercept and not self.count and not self.observed_kept.any():
             return sample.layout
+        if self.count and not self.observed_kept.any():
+            paths = np.vstack([np.ones((int(self.intercept), self.paths.shape[1])), self.paths])
+            return replace(sample.layout, factors=sample.on_paths(paths))
         observed = sample.observed[self.observed_kept] - self.observed_means[:, None]
         ones = np.ones((int(self.intercept), len(sample.y)))
         estimated = self.paths.take(sample.periods, axis=1) if self.count else ones[:0]
@@ -64,10 +67,10 @@ class FactorFit:
         if layout.factors is None or units is None:
             return None
         if layout.factors.shape[1] < layout.n_rows:
-            gram = (layout.factors @ layout.factors.T)[..., None] / units.length
-            return small.inverse_root(gram)[0][..., 0] @ layout.factors
-        gram = layout.unit_gram(weights) / units.sum(weights)
-        return small.times(units.spread(small.inverse_root(gram)[0]), layout.factors)
+            products = (layout.factors @ layout.factors.T)[..., None] / units.length
+            return small.inverse_root(products)[0][..., 0] @ layout.factors
+        products = layout.unit_gram(weights) / units.sum(weights)
+        return small.times(units.spread(small.inverse_root(products)[0]), layout.factors)
 
     @cached_property
     def noise(self) -> Floats:
@@ -84,7 +87,7 @@ class FactorFit:
         """
         sample, layout = self.sample, self.layout
         assert sample.units is not None and sample.periods is not None
-        exposure = sample.units.spread(solve.fit(values).loadings[-self.count :])
+        exposure = sample.units.spread(solve.regress(values)[1][-self.count :])
         for codes in layout.effects:
             if constant_within(codes, sample.periods):
                 mass = np.bincount(codes, solve.weights)
@@ -139,7 +142,7 @@ def _with_estimated(known: FactorFit, within: BlockSolve) -> FactorFit:
 
     # Period effects fitted beside unit effects, so that entry and exit do not look like a factor.
     two_way = BlockSolve(Layout(x[:0], units, None, (periods,), (len(mass),)), weights)
-    means = np.array([two_way.fit(column).shared for column in x]).reshape(len(x), len(mass))
+    means = np.array([two_way.regress(column)[0] for column in x]).reshape(len(x), len(mass))
     means -= (means @ mass / mass.sum())[:, None]
     scale = _noise_scale(x, means, known, two_way) if rule.standardize else np.ones(len(x))
     if not known.intercept:
@@ -172,17 +175,19 @@ def _with_estimated(known: FactorFit, within: BlockSolve) -> FactorFit:
 
 
 def _noise_scale(x: Floats, means: Floats, known: FactorFit, two_way: BlockSolve) -> Floats:
-    """Return each regressor's deviation around unit-by-unit fits on all the period means."""
+    """Return each regressor's deviation around unit-by-unit fits on all the period means.
+
+    This overwrites `x`.
+    """
     sample, weights = known.sample, known.sample.weights
     assert sample.units is not None and sample.periods is not None
-    factors = np.vstack([np.ones(len(weights)), means.take(sample.periods, axis=1)])
-    solve = BlockSolve(Layout(x[:0], sample.units).with_factors(factors), weights)
+    factors = sample.on_paths(np.vstack([np.ones(means.shape[1]), means]))
+    solve = BlockSolve(Layout(x[:0], sample.units, factors), weights)
     free = int(np.maximum(sample.units.sizes - len(factors), 0).sum())
     if free < sample.units.count:
         solve, free = two_way, max(len(weights) - two_way.layout.n_parameters, 1)
-    spread = np.sqrt(np.array([inner(each * weights, each) for each in x]) / len(weights))
-    left = (each - solve.fit(each).fitted for each in x)
-    noise = np.sqrt(np.array([inner(each * weights, each) for each in left]) / free)
+    spread = np.sqrt(gram(x, weights).diagonal() / len(weights))
+    noise = np.sqrt(gram(solve.residuals(x, out=x), weights).diagonal() / free)
     # A regressor that is common to all units has no noise, and is itself a factor.
     return np.where(spread > 0, np.maximum(noise, 1e-6 * spread), 1.0)
 

@@ -94,6 +94,20 @@ class Sample:
             distinct[j] = not any(constant_within(codes, every[j]) for codes in others)
         return distinct
 
+    @cached_property
+    def _rectangular(self) -> bool:
+        """Whether every unit has the same periods."""
+        if self.units is None or self.periods is None or not self.units.length:
+            return False
+        return bool(
+            np.all(self.periods.reshape(self.units.count, -1) == self.periods[: self.units.length])
+        )
+
+    def on_paths(self, paths: Floats) -> Floats:
+        """Turn factors by period, (k, periods), into those of a layout."""
+        assert self.units is not None and self.periods is not None
+        return paths.take(self.periods[: self.units.length if self._rectangular else None], axis=1)
+
     def take(self, rows: Ints, units: Groups | None) -> "Sample":
         """Return the given rows, grouped into `units`."""
         weights = self.weights[rows]

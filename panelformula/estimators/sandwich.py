@@ -43,13 +43,10 @@ class Bread:
         self.directions = overwrite(self.inverse, z)
 
     def curvature(self) -> Iterator[Floats]:
-        """Yield, for each coefficient, each row's share of the density behind it."""
-        shares = np.empty_like(self.density)
+        """Yield, for each coefficient, each row's part of the density behind it."""
+        parts = np.empty_like(self.density)
         for direction in self.directions:
-            np.square(direction, out=shares)
-            shares *= self.density
-            shares /= shares.sum() or 1.0
-            yield shares
+            yield np.multiply(np.square(direction, out=parts), self.density, out=parts)
 
 
 @dataclass(frozen=True)

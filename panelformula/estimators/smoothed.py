@@ -1,12 +1,15 @@
 """The smoothed-loss estimator of Galvao and Kato (2016), and with factors of Chen (2024)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 from panelformula._typing import Floats
 from panelformula.estimators.base import Estimate, Tuning
 from panelformula.estimators.exact import Exact
 from panelformula.numerics.kernels import KERNELS
-from panelformula.numerics.newton import SmoothedSolver
+from panelformula.numerics.newton import SmoothedSolver, Start
+from panelformula.numerics.threads import batches, map_threads
 
 _LOOSE_START = 2e-3
 
@@ -18,16 +21,30 @@ class Smoothed(Exact):
     title = "smoothed (Galvao and Kato 2016)"
     options = (*Exact.options, "bandwidth", "kernel")
 
+    def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
+        """Minimise the smoothed loss, at several quantiles at a time."""
+        pairs, n = list(zip(quantiles, tunings, strict=True)), len(self.weights)
+        return list(chain.from_iterable(map_threads(self._fit_together, batches(pairs, n), n)))
+
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Minimise the smoothed loss."""
-        interactive = self.effects.factors is not None
-        start = self.solver.solve(self.least_squares[1], q, _LOOSE_START if interactive else None)
-        bandwidth = tuning.bandwidth or self._bandwidth(start.resid, tuning.paper)
-        order = tuning.kernel or (8 if interactive else 4)
-        solver = SmoothedSolver(self.layout, self.weights, KERNELS[order], q)
-        solution = solver.solve(start, bandwidth, tuning.tol, tuning.maxiter)
-        tuning = replace(tuning, bandwidth=bandwidth, kernel=order)
-        return self._estimate(q, tuning, solution, start.resid)
+        return self._fit_together([(q, tuning)])[0]
+
+    def _fit_together(self, pairs: Sequence[tuple[float, Tuning]]) -> list[Estimate]:
+        """Fit quantiles whose tunings differ in the bandwidth at most."""
+        interactive, common = self.effects.factors is not None, pairs[0][1]
+        order, starts = common.kernel or (8 if interactive else 4), []
+        for q, tuning in pairs:
+            exact = self.solver.solve(q, _LOOSE_START if interactive else None)
+            starts.append(
+                Start(q, exact, tuning.bandwidth or self._bandwidth(exact.resid, tuning.paper))
+            )
+        solver = SmoothedSolver(self.layout, self.weights, KERNELS[order])
+        solutions = solver.solve(starts, common.tol, common.maxiter)
+        return [
+            self._estimate(q, replace(common, bandwidth=h, kernel=order), solution, exact.resid)
+            for (q, exact, h), solution in zip(starts, solutions, strict=True)
+        ]
 
     def _bandwidth(self, resid: Floats, paper: bool) -> float:
         if self.effects.factors is None:

@@ -1,5 +1,6 @@
 """Least-squares effects first, then a pooled quantile: Chen and Huo (2021), and Canay (2011)."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -49,11 +50,11 @@ class TwoStep(Estimator):
             return _PAPER_BANDWIDTH
         return self.sample.bandwidth(self.least_squares[1], 1 / 7)
 
-    def fit_one(self, q: float, tuning: Tuning) -> Estimate:
+    def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
         """Run the second step."""
-        if "bandwidth" in self.options and tuning.bandwidth is None:
-            tuning = replace(tuning, bandwidth=self._bandwidth(tuning))
-        return self._second.fit_one(q, tuning)
+        if "bandwidth" in self.options and tunings[0].bandwidth is None:
+            tunings = [replace(tunings[0], bandwidth=self._bandwidth(tunings[0]))] * len(tunings)
+        return self._second.fit(quantiles, tunings)
 
     def _paper_kernel(self, estimate: Estimate) -> PlugIn:
         tuning = estimate.tuning

@@ -150,8 +150,8 @@ def _measure(
         measure.offsets[k] = influence.offset
         for j, values in enumerate(influence.rows):
             measure.sums[k, j] = add(values)
-        for j, shares in enumerate(influence.curvature):
-            measure.excess[k, j] = add(shares) - usual
+        for j, parts in enumerate(map(add, influence.curvature)):
+            measure.excess[k, j] = parts / (parts.sum() or 1.0) - usual
 
     map_threads(record, range(len(params)), len(weights))
     return measure

@@ -49,12 +49,10 @@ def orthonormalize(x: Floats, weights: Floats, effects: BlockSolve | None) -> Ba
         centring[0] -= shift / x[0, 0]
     else:
         shift = np.zeros(p)
-    left, spread = x - shift[:, None], np.empty(p)
-    work = np.empty(n)
-    for j, column in enumerate(left):
-        spread[j] = np.sqrt(inner(np.multiply(column, weights, out=work), column) / n)
-        if effects is not None:
-            column -= effects.fit(column, work).fitted
+    left = x - shift[:, None]
+    spread = np.sqrt(gram(left, weights).diagonal() / n)
+    if effects is not None:
+        effects.residuals(left, out=left)
     floor = _COLLINEAR * spread + 8 * _ROUNDING * np.abs(shift)
 
     triangle = _triangle(left, weights)

@@ -19,6 +19,7 @@ from panelformula.numerics.conjugate import conjugate_gradients
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.products import blend, inner
 
+_COLUMNS = 8
 _MAX_DENSE_LEVELS = 1000
 # Relative to each column's own weight. The smallest covers the constant that effects share with
 # the units; the larger ones are tried when rounding has eaten the complement.
@@ -85,39 +86,51 @@ class BlockSolve:
 
         The fitted values go to `out`, if given, which may be `sums_of` itself.
         """
-        layout, root = self.layout, self.root
-        own = small.times(root, layout.unit_sums(sums_of)) if layout.units else root[:, :, :0]
-        shared: Floats = np.empty(0)
-        if layout.n_shared:
+        layout = self.layout
+        own = layout.unit_sums(sums_of) if layout.units else np.empty((0, 0))
+        shared, loadings = self.coefficients(own, layout.shared_sums(sums_of) + linear)
+        return Step(layout.fitted(shared, loadings, out), shared, loadings)
+
+    def coefficients(self, unit_sums: Floats, shared_sums: Floats) -> tuple[Floats, Floats]:
+        """Return the shared coefficients and the loadings for this right-hand side."""
+        own, shared = small.times(self.root, unit_sums), shared_sums
+        if self.layout.n_shared:
             cross, dense = self._cross, isinstance(self._cross, np.ndarray)
             taken = inner(cross, own.ravel()) if dense else cross @ own.ravel()
-            shared = self._solve_shared(layout.shared_sums(sums_of) + linear - taken)
-            own = own - (blend(shared, cross) if dense else shared @ cross).reshape(own.shape)
-        out = np.empty(layout.n_rows) if out is None else out
-        if layout.units is None:
-            out[:] = layout.shared_fit(shared)
-            return Step(out, shared, np.empty((0, 0)))
-        loadings = small.times(root.swapaxes(0, 1), own)
-        for rows, members, chunk in layout.chunks:
-            common = chunk.shared_fit(shared) if layout.n_shared else 0.0
-            np.add(chunk.unit_fit(loadings[:, members]), common, out=out[rows])
-        return Step(out, shared, loadings)
+            shared = self._solve_shared(shared_sums - taken)
+            own -= (blend(shared, cross) if dense else shared @ cross).reshape(own.shape)
+        return shared, small.times(self.root.swapaxes(0, 1), own)
 
     def solve_shared(self, right: Floats) -> Floats:
         """Solve the equations that are left once the units are eliminated."""
         return self._solve_shared(right)
+
+    def regress(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the shared coefficients and loadings that `fit` would, without fitted values."""
+        weighted = self.weights * values
+        return self.coefficients(self.layout.unit_sums(weighted), self.layout.shared_sums(weighted))
 
     def fit(self, values: Floats, out: Floats | None = None) -> Step:
         """Regress `values` on the layout."""
         weighted = np.multiply(self.weights, values, out=out)
         return self.solve(weighted, out=weighted)
 
-    def residuals(self, columns: Floats) -> Floats:
-        """Return what the layout leaves of each row of `columns`."""
-        left = np.empty(columns.shape)
-        for column, out in zip(columns, left, strict=True):
-            np.subtract(column, self.fit(column, out).fitted, out=out)
-        return left
+    def residuals(self, columns: Floats, out: Floats | None = None) -> Floats:
+        """Return what the layout leaves of each row of `columns`, which may be `out`."""
+        layout, out = self.layout, np.empty(columns.shape) if out is None else out
+        if layout.n_shared or layout.units is None:
+            work = np.empty(layout.n_rows)
+            for column, left in zip(columns, out, strict=True):
+                np.subtract(column, self.fit(column, work).fitted, out=left)
+            return out
+        # Nothing ties the units together, so each run of them is finished while it is in cache.
+        for rows, members, chunk in layout.chunks:
+            for group in range(0, len(columns), _COLUMNS):
+                part = slice(group, group + _COLUMNS), rows
+                sums = chunk.unit_sums(columns[part], self.weights[rows])
+                fitted = chunk.unit_fit(small.solve(self.root[..., members], sums))
+                np.subtract(columns[part], fitted, out=out[part])
+        return out
 
 
 def _dense_products(layout: Layout, weights: Floats, root: Floats) -> tuple[Floats, Floats]:
@@ -131,6 +144,15 @@ def _dense_products(layout: Layout, weights: Floats, root: Floats) -> tuple[Floa
         cross[:, :p, members] = chunk.unit_sums(weighted)
     if units is None:
         gram[:p, :p] = products.gram(layout.x, weights)
+    if layout.effects:
+        _add_effects(layout, weights, gram, cross)
+    return gram, small.times(root, cross).swapaxes(0, 1).reshape(len(gram), -1)
+
+
+def _add_effects(layout: Layout, weights: Floats, gram: Floats, cross: Floats) -> None:
+    """Fill in the further effects' part of the products."""
+    p, units = len(layout.x), layout.units
+    assert units is not None
     spans = list(starmap(slice, pairwise(np.cumsum([p, *layout.levels]))))
     for j, (codes, size, span) in enumerate(zip(layout.effects, layout.levels, spans, strict=True)):
         gram[span, span] = np.diag(np.bincount(codes, weights, size))
@@ -141,12 +163,10 @@ def _dense_products(layout: Layout, weights: Floats, root: Floats) -> tuple[Floa
         for other, width, before in zip(layout.effects[:j], layout.levels, spans, strict=False):
             table = np.bincount(codes * width + other, weights, size * width).reshape(size, width)
             gram[span, before], gram[before, span] = table, table.T
-        assert units is not None
         cells = codes * units.count + units.codes
         loads = [weights] if layout.factors is None else weights * layout.row_factors
         for k, load in enumerate(loads):
             cross[k, span] = np.bincount(cells, load, size * units.count).reshape(size, -1)
-    return gram, small.times(root, cross).swapaxes(0, 1).reshape(len(gram), -1)
 
 
 def _sparse_products(layout: Layout, weights: Floats, root: Floats) -> tuple[Any, Any]:

@@ -1,12 +1,13 @@
 """The exact fit, which on a large panel solves only the rows whose sign is in doubt.
 
-The idea is that of Portnoy and Koenker (1997). Given the shared coefficients, each unit effect is
-a quantile, so a few quasi-Newton steps come within a fraction of a standard error of the optimum.
-The interior-point method then needs only the rows that could still change sides, and the duality
-gap of the whole problem certifies the answer.
+The idea is that of Portnoy and Koenker (1997). Given the shared coefficients, each unit is a small
+problem of its own, so a few quasi-Newton steps come within a fraction of a standard error of the
+optimum. The interior-point method then needs only the rows that could still change sides, and the
+duality gap of the whole problem certifies the answer.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,42 +15,70 @@ from panelformula._typing import Floats, Ints
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.interior import MAXITER, TOLERANCE, Solution, interior_point
 from panelformula.numerics.layout import Layout
-from panelformula.numerics.products import inner
 from panelformula.numerics.scale import robust_scale
-from panelformula.numerics.unit_quantiles import UnitQuantiles
+from panelformula.numerics.unit_quantiles import UnitFit, UnitQuantiles
+from panelformula.numerics.unit_simplex import UnitSimplex
 
 _MIN_ROWS = 3000
+_MIN_ROWS_WITH_FACTORS = 20_000
 _MIN_ROWS_PER_SHARED = 100
 _MAX_DESCENT = 25
-_FAR = 1e300
 _DOUBTS = (0.4, 0.8, 2.4, 8.0, 32.0)
 
 
+class _Profile(NamedTuple):
+    """The best fit of each chunk with the shared coefficients held, and its loss and gradient."""
+
+    shared: Floats
+    fits: list[UnitFit]
+    loss: float
+    gradient: Floats
+
+    @property
+    def resid(self) -> Floats:
+        return np.concatenate([fit.resid for fit in self.fits])
+
+    @property
+    def score(self) -> Floats:
+        return np.concatenate([fit.score for fit in self.fits])
+
+
+class _Doubt(NamedTuple):
+    """Rows in doubt, their residuals and scores, and which of them belong to loose units."""
+
+    rows: Ints
+    resid: Floats
+    score: Floats
+    loose: Ints
+
+
 class ExactSolver:
-    """Minimises the check loss over a layout, at any quantile.
+    """Minimises the check loss of `y`, a least-squares residual, over a layout at any quantile.
 
     The dense regressors should be orthogonal to the effects and to each other, with a weighted
-    mean square of one; the weights should average one.
+    mean square of one, as should each unit's factors. The weights should average one.
     """
 
-    def __init__(self, layout: Layout, weights: Floats) -> None:
-        self.layout, self.weights = layout, weights
-        self._quantiles: list[UnitQuantiles] = []
-        if layout.units is not None and layout.factors is None:
-            runs = [(chunk.units, weights[rows]) for rows, _, chunk in layout.chunks]
-            self._quantiles = [UnitQuantiles(units, mass) for units, mass in runs if units]
+    def __init__(self, layout: Layout, y: Floats, weights: Floats) -> None:
+        self.layout, self.y, self.weights = layout, y, weights
+        self._solvers = [
+            UnitQuantiles(chunk.units, weights[rows])
+            if chunk.factors is None
+            else UnitSimplex(chunk, weights[rows])
+            for rows, _, chunk in layout.chunks
+            if chunk.units
+        ]
 
-    def solve(
-        self, y: Floats, q: float, tol: float | None = None, maxiter: int | None = None
-    ) -> Solution:
-        """Fit `y`, which should be a least-squares residual."""
+    def solve(self, q: float, tol: float | None = None, maxiter: int | None = None) -> Solution:
+        """Fit one quantile."""
         layout, tol, maxiter = self.layout, tol or TOLERANCE, maxiter or MAXITER
-        large = layout.n_rows >= max(_MIN_ROWS, _MIN_ROWS_PER_SHARED * layout.n_shared)
-        if self._quantiles and large and (found := self._screen(y, q, tol, maxiter)):
+        least = _MIN_ROWS if layout.factors is None else _MIN_ROWS_WITH_FACTORS
+        large = layout.n_rows >= max(least, _MIN_ROWS_PER_SHARED * layout.n_shared)
+        if layout.units and large and (found := self._screen(q, tol, maxiter)):
             return found
-        found = interior_point(layout, y, q, self.weights, tol=tol, maxiter=maxiter)
-        if self._quantiles:
-            return found._replace(resid=self._profile(y, q, found.shared)[0].resid)
+        found = interior_point(layout, self.y, q, self.weights, tol=tol, maxiter=maxiter)
+        if layout.units and layout.factors is None:
+            return found._replace(resid=self._profile(q, found.shared).resid)
         return found
 
     @cached_property
@@ -60,30 +89,29 @@ class ExactSolver:
     def _uncertainty(self) -> Floats:
         """The standard error of each row's shared fit, for errors of unit scale."""
         layout = self.layout
-        variance = np.einsum("pn,pn->n", layout.x, layout.x) / layout.n_rows
+        variance = np.einsum("pn,pn->n", layout.x, layout.x)
+        variance /= layout.n_rows
         for codes in layout.effects:
             variance += (1 / np.bincount(codes, self.weights))[codes]
-        return np.sqrt(variance)
+        return np.sqrt(variance, out=variance)
 
-    def _profile(self, y: Floats, q: float, shared: Floats) -> tuple[Solution, float]:
-        """Return the best fit with the shared coefficients held, and its loss."""
-        resid, score, loss = np.empty_like(y), np.empty_like(y), 0.0
-        for (rows, _, chunk), units in zip(self.layout.chunks, self._quantiles, strict=True):
-            resid[rows], score[rows] = units.solve(y[rows] - chunk.shared_fit(shared), q)
-            loss += inner(units.weights * score[rows], resid[rows])
-        return Solution(resid, score, shared, False), loss
+    def _profile(self, q: float, shared: Floats, near: _Profile | None = None) -> _Profile:
+        fits, gradient = [], np.zeros(len(shared))
+        for j, (rows, _, chunk) in enumerate(self.layout.chunks):
+            values = self.y[rows] - chunk.shared_fit(shared) if shared.any() else self.y[rows]
+            fits.append(self._solvers[j].fit(values, q, near.fits[j] if near else None))
+            gradient += chunk.shared_sums(self.weights[rows] * fits[j].score)
+        return _Profile(shared, fits, sum(fit.loss for fit in fits), gradient)
 
-    def _descend(self, y: Floats, q: float, maxiter: int) -> tuple[Solution, float, float]:
-        """Take secant steps; return the best fit, its loss, and the errors' sparsity."""
-        point, loss = best, lowest = self._profile(y, q, np.zeros(self.layout.n_shared))
-        sparsity = 2.5 * robust_scale(point.resid)
-        previous = None
-        for _ in range(min(_MAX_DESCENT, maxiter)):
-            gradient = self.layout.shared_sums(self.weights * point.score)
+    def _descend(self, point: _Profile, q: float, maxiter: int) -> tuple[_Profile, float]:
+        """Take secant steps; return the best fit, and the errors' sparsity."""
+        best, previous, sparsity = point, None, 2.5 * robust_scale(point.resid)
+        for _ in range(min(_MAX_DESCENT, maxiter) if self.layout.n_shared else 0):
+            gradient = point.gradient
             direction = self._least_squares.solve_shared(gradient)
             # In squared standard errors. The loss is piecewise linear, which sets a floor.
             distance = gradient @ direction / (q * (1 - q))
-            if loss <= lowest and distance < 0.02 * self.layout.n_shared:
+            if point is best and distance < 0.02 * self.layout.n_shared:
                 break
             if previous is not None:
                 step, before = previous
@@ -91,56 +119,69 @@ class ExactSolver:
                 ratio = step @ before / bend if bend > 0 else np.inf
                 sparsity *= float(np.clip(ratio, 0.25, 4.0))
             previous = sparsity * direction, gradient
-            point, loss = self._profile(y, q, point.shared + previous[0])
-            if loss < lowest:
-                best, lowest = point, loss
-        return best, lowest, sparsity
+            point = self._profile(q, point.shared + previous[0], point)
+            if point.loss <= best.loss:
+                best = point
+        return best, sparsity
 
-    def _in_doubt(self, point: Solution, q: float, reach: float) -> Ints:
+    def _in_doubt(self, point: _Profile, q: float, reach: float) -> _Doubt:
         """Return the rows that could swap sides if each moved by `reach` standard errors."""
         found = []
-        for rows, _, chunk in self.layout.chunks:
-            units, resid, score = chunk.units, point.resid[rows], point.score[rows]
-            assert units is not None
-            margin = reach * self._uncertainty[rows]
-            # How high each row that can rise might go, and how low each that can fall, negated.
-            high = resid + margin - _FAR * (score > q - 1e-9)
-            low = margin - resid - _FAR * (score < q - 1 + 1e-9)
-            top, bottom = units.spread(-units.max(high)), units.spread(-units.max(low))
-            doubtful = np.flatnonzero((low >= top) | (high >= bottom))
-            owners = units.codes[doubtful]
-            found.append(rows.start + doubtful[np.bincount(owners)[owners] > 1])
-        return np.concatenate(found)
+        for (rows, _, chunk), solver, fit in zip(
+            self.layout.chunks, self._solvers, point.fits, strict=True
+        ):
+            doubtful = np.flatnonzero(solver.in_doubt(fit, q, reach * self._uncertainty[rows]))
+            owners, loose = solver.units.codes[doubtful], np.zeros(solver.units.count, dtype=bool)
+            loose[fit.loose] = True
+            # A unit with no more such rows than loadings keeps its fit through them.
+            kept = (np.bincount(owners) > chunk.block_size)[owners] | loose[owners]
+            doubtful, owners = doubtful[kept], owners[kept]
+            found.append(
+                (rows.start + doubtful, fit.resid[doubtful], fit.score[doubtful], loose[owners])
+            )
+        return _Doubt(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _screen(self, y: Floats, q: float, tol: float, maxiter: int) -> Solution | None:
+    def _screen(self, q: float, tol: float, maxiter: int) -> Solution | None:
         """Return the certified optimum, or None when too many rows stay in doubt."""
         layout, weights = self.layout, self.weights
-        best, lowest, sparsity = self._descend(y, q, maxiter)
-        if not layout.n_shared:
-            return best._replace(converged=True)
-        for doubt in _DOUBTS:
-            rows = self._in_doubt(best, q, doubt * sparsity * np.sqrt(q * (1 - q)))
-            if len(rows) > layout.n_rows / 2:
+        best = self._profile(q, np.zeros(layout.n_shared))
+        loose = sum(len(fit.loose) for fit in best.fits)
+        if not loose and not layout.n_shared:
+            return Solution(best.resid, best.score, best.shared, True)
+        if layout.units and loose > layout.units.count / 2:
+            return None
+        best, sparsity = self._descend(best, q, maxiter)
+        for reach in _DOUBTS:
+            doubt = self._in_doubt(best, q, reach * sparsity * np.sqrt(q * (1 - q)))
+            if len(doubt.rows) > layout.n_rows / 2:
                 break
-            if len(rows) < 8 * layout.n_shared:
+            if len(doubt.rows) < 8 * layout.n_shared:
                 continue
             part = interior_point(
-                layout.take(rows),
-                best.resid[rows],
+                layout.take(doubt.rows),
+                doubt.resid,
                 q,
-                weights[rows],
-                held=(best.score[rows], layout.shared_sums(weights * best.score)),
+                weights[doubt.rows],
+                held=(doubt.score, best.gradient),
                 tol=tol * 10,
                 maxiter=min(maxiter, 40),
             )
             if not part.converged:
                 continue
-            score = best.score.copy()
-            score[rows] = part.score
-            point, loss = self._profile(y, q, best.shared + part.shared)
-            gap = loss - inner(weights * score, point.resid)
-            if gap <= tol * min(loss, sparsity * layout.n_rows):
-                return Solution(point.resid, score, point.shared, True)
-            if loss < lowest:
-                best, lowest = point, loss
+            point = self._profile(q, best.shared + part.shared, best)
+            resid, score = point.resid, best.score
+            resid[doubt.rows[doubt.loose]] = part.resid[doubt.loose]
+            score[doubt.rows] = part.score
+            if self._gap(resid, score, q) <= tol * min(point.loss, sparsity * layout.n_rows):
+                return Solution(resid, score, point.shared, True)
+            if point.loss < best.loss:
+                best = point
         return None
+
+    def _gap(self, resid: Floats, score: Floats, q: float) -> float:
+        """Return the duality gap of scores that are feasible."""
+        gap = 0.0
+        for rows, _, _ in self.layout.chunks:
+            excess = q - (resid[rows] < 0) - score[rows]
+            gap += np.einsum("n,n,n->", self.weights[rows], excess, resid[rows])
+        return gap

@@ -15,18 +15,22 @@ _MANY_ROWS = 50_000
 class Groups:
     """Consecutive runs of rows, none of them empty. Rows are on the last axis of every array."""
 
-    def __init__(self, sizes: Ints) -> None:
+    def __init__(self, sizes: Ints, length: int = 0) -> None:
         self.sizes = sizes
         self.count = len(sizes)
-        self.starts = np.cumsum(sizes) - sizes
         #: The size of every group if they are all alike, and otherwise 0.
-        self.length = int(sizes[0]) if self.count and sizes.min() == sizes.max() else 0
+        self.length = length or (int(sizes[0]) if self.count and sizes.min() == sizes.max() else 0)
 
     @classmethod
     def from_codes(cls, codes: Ints) -> "Groups":
         """Group sorted codes, passing over those that do not occur."""
         sizes = np.bincount(codes)
         return cls(sizes[sizes > 0])
+
+    @cached_property
+    def starts(self) -> Ints:
+        """The first row of each group."""
+        return self.sizes.cumsum() - self.sizes
 
     @cached_property
     def codes(self) -> Ints:
@@ -44,12 +48,14 @@ class Groups:
         """Return each row's place in its group, from 0."""
         return np.arange(self.sizes.sum()) - self.spread(self.starts)
 
-    def sum(self, values: NDArray[Any]) -> NDArray[Any]:
+    def sum(self, values: NDArray[Any], weights: Floats | None = None) -> NDArray[Any]:
         """Sum within groups."""
         if self.length and values.dtype == np.float64:
-            return np.einsum(
-                "...t->...", values.reshape(*values.shape[:-1], self.count, self.length)
-            )
+            table = values.reshape(*values.shape[:-1], self.count, self.length)
+            if weights is None:
+                return np.einsum("...t->...", table)
+            return np.einsum("...nt,nt->...n", table, weights.reshape(self.count, self.length))
+        values = values if weights is None else values * weights
         if values.ndim == 1 and values.dtype == np.float64 and len(values) > _MANY_ROWS:
             return self._members @ values
         return np.add.reduceat(values, self.starts, axis=-1)
@@ -58,7 +64,7 @@ class Groups:
         """Average within groups."""
         if weights is None:
             return self.sum(values) / self.sizes
-        return self.sum(values * weights) / self.sum(weights)
+        return self.sum(values, weights) / self.sum(weights)
 
     def max(self, values: Floats) -> Floats:
         """Return each group's largest value."""
@@ -67,6 +73,21 @@ class Groups:
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Give each row its group's value."""
         return values.repeat(self.length or self.sizes, axis=-1)
+
+    def take(self, chosen: Ints, *columns: Floats) -> list[Floats]:
+        """Return the chosen groups' rows of each array."""
+        if not self.length:
+            rows = self.rows(chosen)
+            return [each.take(rows, axis=-1) for each in columns]
+        tables = (each.reshape(*each.shape[:-1], self.count, self.length) for each in columns)
+        return [each.take(chosen, axis=-2).reshape(*each.shape[:-2], -1) for each in tables]
+
+    def put(self, chosen: Ints, *pairs: tuple[Floats, Floats]) -> None:
+        """Overwrite the chosen groups' rows of each contiguous array with its partner's."""
+        rows = chosen if self.length else self.rows(chosen)
+        for whole, new in pairs:
+            shape = (*whole.shape[:-1], -1, self.length or 1)
+            whole.reshape(shape)[..., rows, :] = new.reshape(shape)
 
     def rows(self, chosen: Ints | Bools) -> Ints:
         """Return the rows of the chosen groups, group after group."""

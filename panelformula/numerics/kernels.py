@@ -1,11 +1,10 @@
 """Polynomial kernels on [-1, 1], and the smoothed check loss that they define."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from panelformula._typing import Floats
+from panelformula.numerics.products import blend
 
 _EVEN_COEFFICIENTS = {
     2: 15 / 16 * np.array([1.0, -2, 1]),
@@ -27,12 +26,9 @@ def _horner(coefficients: Floats, square: Floats) -> Floats:
     return value
 
 
-class SmoothedLoss(NamedTuple):
-    """Each row's smoothed loss, with its first and second derivatives."""
-
-    value: Floats
-    score: Floats
-    curvature: Floats
+def _from_the_edge(coefficients: Floats) -> Floats:
+    """Rewrite a polynomial in ``z^2`` as one in ``1 - z^2``."""
+    return np.array(Polynomial(coefficients)(Polynomial([1, -1])).coef, dtype=float)
 
 
 class Kernel:
@@ -45,7 +41,9 @@ class Kernel:
         loss = z * k.integ()
         self._density, self._slope = _every_other(k, 0), _every_other(k.deriv(), 1)
         self._integral = _every_other(k.integ(), 1)
-        self._score, self._curvature = _every_other(loss.deriv(), 1), _every_other(loss.deriv(2), 0)
+        parts = self._integral, _every_other(loss.deriv(), 1), _every_other(loss.deriv(2), 0)
+        self._loss = np.array([_from_the_edge(part) for part in parts])
+        self._loss[:, 0] = 0.5, 0.5, 0.0  # Free of rounding, so that outside it is the check loss.
 
     def density(self, resid: Floats, bandwidth: float) -> Floats:
         """Return ``k(u/h) / h``."""
@@ -62,17 +60,18 @@ class Kernel:
         z = np.clip(resid / bandwidth, -1.0, 1.0)
         return q - 0.5 + z * _horner(self._integral, z * z)
 
-    def loss(self, z: Floats, q: float) -> SmoothedLoss:
-        """Return ``z (q - G(z))`` and its derivatives, for residuals in bandwidths."""
-        score = q - (z < 0)
-        value, curvature = z * score, np.zeros(len(z))
-        band = np.flatnonzero(np.abs(z) < 1)
-        inside = z[band]
-        square = inside * inside
-        value[band] = inside * (q - 0.5) + square * _horner(self._integral, square)
-        score[band] = q - 0.5 + inside * _horner(self._score, square)
-        curvature[band] = _horner(self._curvature, square)
-        return SmoothedLoss(value, score, curvature)
+    def loss(self, z: Floats, q: Floats | float, out: Floats | None = None) -> Floats:
+        """Return ``z (q - G(z))`` and its two derivatives, (3, n), for residuals in bandwidths."""
+        inside, powers = z.clip(-1.0, 1.0), np.empty((self._loss.shape[1], len(z)))
+        powers[0] = 1.0
+        np.subtract(1.0, np.square(inside, out=powers[1]), out=powers[1])
+        for j in range(2, len(powers)):
+            np.multiply(powers[j - 1], powers[1], out=powers[j])
+        out = blend(self._loss, powers, out)
+        out[:2] *= inside
+        out[:2] += q - 0.5
+        out[0] *= z
+        return out
 
 
 KERNELS = {order: Kernel(order) for order in _EVEN_COEFFICIENTS}

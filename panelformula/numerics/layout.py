@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 from scipy import sparse
 
-from panelformula._typing import Bools, Floats, Ints
+from panelformula._typing import Floats, Ints
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.products import blend, inner
 
@@ -77,6 +77,11 @@ class Layout:
             else self.factors
         )
 
+    def factors_at(self, rows: Ints) -> Floats:
+        """Return the factors of these rows."""
+        assert self.factors is not None
+        return self.factors.take(rows % self.factors.shape[1] if self._common else rows, axis=1)
+
     @cached_property
     def without_slopes(self) -> "Layout":
         """The effects and loadings alone."""
@@ -107,34 +112,44 @@ class Layout:
                 factors = table[:, 0].copy()
         return replace(self, factors=factors)
 
-    def take_units(self, chosen: Ints | Bools) -> tuple["Layout", Ints]:
-        """Return the unit blocks of the chosen units, with nothing shared, and their rows."""
+    def take_units(self, chosen: Ints, *columns: Floats) -> tuple["Layout", list[Floats]]:
+        """Return the chosen units' blocks, with nothing shared, and their rows of `columns`."""
+        units, factors = self.units, self.factors
+        assert units is not None
+        own = [] if factors is None or self._common else [factors]
+        taken = units.take(chosen, *columns, *own)
+        factors, groups = taken.pop() if own else factors, Groups(units.sizes[chosen], units.length)
+        n_rows = groups.count * groups.length or int(groups.sizes.sum())
+        return Layout(np.empty((0, n_rows)), groups, factors), taken
+
+    def runs(self, chosen: Ints) -> list[slice]:
+        """Cut a list of units into runs whose rows fit in cache."""
         assert self.units is not None
-        rows = self.units.rows(chosen)
-        factors = self.factors
-        if factors is not None and not self._common:
-            factors = factors.take(rows, axis=1)
-        return Layout(np.empty((0, len(rows))), Groups(self.units.sizes[chosen]), factors), rows
+        if len(chosen) < 2 or self.n_rows <= _CHUNK_ROWS:
+            return [slice(None)] if len(chosen) else []
+        cuts = np.flatnonzero(np.diff(self.units.sizes[chosen].cumsum() // _CHUNK_ROWS)) + 1
+        return list(starmap(slice, pairwise([0, *cuts, None])))
 
     def take(self, rows: Ints) -> "Layout":
         """Return the given rising rows. Units left with none vanish; levels stay."""
         return Layout(
             self.x.take(rows, axis=1),
             self.units and Groups.from_codes(self.units.codes[rows]),
-            None if self.factors is None else self.row_factors.take(rows, axis=1),
+            None if self.factors is None else self.factors_at(rows),
             tuple(codes[rows] for codes in self.effects),
             self.levels,
         )
 
-    def unit_sums(self, values: Floats) -> Floats:
+    def unit_sums(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Sum `values` times each factor within units: (..., n) to (k, ..., N)."""
         assert self.units is not None
         if self.factors is None:
-            return self.units.sum(values)[None]
+            return self.units.sum(values, weights)[None]
+        values = values if weights is None else values * weights
         if self._common:
             sums = blend(self.factors, values.reshape(-1, self.units.length).T)
             return sums.reshape(len(sums), *values.shape[:-1], self.units.count)
-        return np.stack([self.units.sum(values * factor) for factor in self.factors])
+        return np.stack([self.units.sum(values, factor) for factor in self.factors])
 
     def unit_gram(self, weights: Floats) -> Floats:
         """Return each unit's weighted cross-product of the factors, (k, k, N)."""
@@ -149,22 +164,24 @@ class Layout:
         for a, factor in enumerate(self.factors):
             weighted = weights * factor
             for b in range(a + 1):
-                gram[a, b] = gram[b, a] = self.units.sum(weighted * self.factors[b])
+                gram[a, b] = gram[b, a] = self.units.sum(weighted, self.factors[b])
         return gram
 
     def unit_fit(self, loadings: Floats) -> Floats:
-        """Return the fitted values of `loadings`, (k, N)."""
+        """Return the fitted values of `loadings`: (k, ..., N) to (..., n)."""
         assert self.units is not None
         if self.factors is None:
             return self.units.spread(loadings[0])
         if self._common:
-            fitted = np.empty((self.units.count, self.units.length))
-            blend(self.factors.T, loadings, out=fitted.T)
-            return fitted.ravel()
-        return np.einsum("kn,kn->n", self.units.spread(loadings), self.factors)
+            fitted = np.empty((loadings[0].size, self.units.length))
+            blend(self.factors.T, loadings.reshape(len(loadings), -1), out=fitted.T)
+            return fitted.reshape(*loadings.shape[1:-1], self.n_rows)
+        return np.einsum("k...n,kn->...n", self.units.spread(loadings), self.factors)
 
     def shared_sums(self, values: Floats) -> Floats:
         """Return the products of `values` with every shared column."""
+        if not self.effects:
+            return inner(self.x, values)
         counts = zip(self.effects, self.levels, strict=True)
         return np.concatenate(
             [inner(self.x, values), *(np.bincount(c, values, m) for c, m in counts)]
@@ -183,6 +200,14 @@ class Layout:
         for codes, effect in zip(self.effects, values, strict=True):
             fitted += effect.take(codes)
         return fitted
+
+    def fitted(self, shared: Floats, loadings: Floats, out: Floats | None = None) -> Floats:
+        """Return the fitted values of all the coefficients."""
+        out = np.empty(self.n_rows) if out is None else out
+        for rows, members, chunk in self.chunks:
+            own = chunk.unit_fit(loadings[:, members]) if self.units else 0.0
+            np.add(own, chunk.shared_fit(shared) if self.n_shared else 0.0, out=out[rows])
+        return out
 
     @cached_property
     def shared_matrix(self) -> sparse.csr_array:

@@ -10,23 +10,33 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MIN_ROWS = 80_000
+_BATCH_ROWS = 500_000
 _MAX_THREADS = 4
 _NAME = "panelformula"
 
 
-def _available() -> int:
+def _threads(n_rows: int) -> int:
     """Count the threads to use. joblib and dask set ``OMP_NUM_THREADS`` in their workers."""
+    if n_rows < _MIN_ROWS or threading.current_thread().name.startswith(_NAME):
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cores or 1, int(limit) if limit.isdigit() else _MAX_THREADS)
+    return max(min(cores or 1, int(limit) if limit.isdigit() else _MAX_THREADS), 1)
+
+
+def batches(items: Sequence[Item], n_rows: int) -> list[Sequence[Item]]:
+    """Cut `items` into even runs, as long as memory allows and as many for each thread."""
+    threads = _threads(n_rows)
+    rounds = -(-len(items) // (threads * max(_BATCH_ROWS // n_rows, 1)))
+    count = min(threads * rounds, len(items))
+    return [items[len(items) * j // count : len(items) * (j + 1) // count] for j in range(count)]
 
 
 def map_threads(
     function: Callable[[Item], Result], items: Sequence[Item], n_rows: int
 ) -> list[Result]:
     """Map over `items`, in threads if each has enough rows to gain from it."""
-    nested = threading.current_thread().name.startswith(_NAME)
-    if nested or n_rows < _MIN_ROWS or (count := min(_available(), len(items))) < 2:
+    if (count := min(_threads(n_rows), len(items))) < 2:
         return [function(item) for item in items]
     with ThreadPoolExecutor(count, _NAME) as pool:
         return list(pool.map(function, items))
