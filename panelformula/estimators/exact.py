@@ -35,16 +35,20 @@ class Exact(Estimator):
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Minimise the check loss."""
         solution = self.solver.solve(q, tuning.tol, tuning.maxiter)
-        return self._estimate(q, tuning, solution, solution.resid)
+        return self._estimate(q, tuning, solution, self._tied(solution.resid))
 
-    def _estimate(self, q: float, tuning: Tuning, solution: Solution, exact: Floats) -> Estimate:
-        """Put a solution in the caller's units; `exact` are the check-loss residuals."""
-        start, size = self.least_squares[0], np.abs(exact)
+    def _estimate(self, q: float, tuning: Tuning, solution: Solution, tied: float) -> Estimate:
+        """Put a solution in the caller's units."""
+        start = self.least_squares[0]
         params = self.basis.to_slopes @ (start + solution.shared[: len(start)])
+        return Estimate(q, params, solution.resid, solution.score, tuning, solution.converged, tied)
+
+    def _tied(self, resid: Floats) -> float:
+        """Return the share of rows on an exact fit, beyond those that it must pass through."""
+        size = np.abs(resid)
         typical = float(np.minimum(size, 100 * np.median(size[:: len(size) // 999 + 1])).mean())
         on_fit = int(np.count_nonzero(size <= 1e-6 * max(typical, 1e-3 * size.mean())))
-        tied = max(on_fit - self.layout.n_parameters, 0) / len(size)
-        return Estimate(q, params, solution.resid, solution.score, tuning, solution.converged, tied)
+        return max(on_fit - self.layout.n_parameters, 0) / len(size)
 
     def density(self, estimate: Estimate) -> Floats:
         """Return the default density weights, times the row weights."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, starmap
 
 from panelformula._typing import Floats
 from panelformula.estimators.base import Estimate, Tuning
@@ -32,19 +32,21 @@ class Smoothed(Exact):
 
     def _fit_together(self, pairs: Sequence[tuple[float, Tuning]]) -> list[Estimate]:
         """Fit quantiles whose tunings differ in the bandwidth at most."""
-        interactive, common = self.effects.factors is not None, pairs[0][1]
-        order, starts = common.kernel or (8 if interactive else 4), []
-        for q, tuning in pairs:
-            exact = self.solver.solve(q, _LOOSE_START if interactive else None)
-            starts.append(
-                Start(q, exact, tuning.bandwidth or self._bandwidth(exact.resid, tuning.paper))
-            )
+        common = pairs[0][1]
+        order = common.kernel or (4 if self.effects.factors is None else 8)
+        starts, tied = zip(*starmap(self._start, pairs), strict=True)
         solver = SmoothedSolver(self.layout, self.weights, KERNELS[order])
         solutions = solver.solve(starts, common.tol, common.maxiter)
         return [
-            self._estimate(q, replace(common, bandwidth=h, kernel=order), solution, exact.resid)
-            for (q, exact, h), solution in zip(starts, solutions, strict=True)
+            self._estimate(start.q, replace(common, bandwidth=start.bandwidth, kernel=order), *rest)
+            for start, *rest in zip(starts, solutions, tied, strict=True)
         ]
+
+    def _start(self, q: float, tuning: Tuning) -> tuple[Start, float]:
+        """Return the exact fit with the bandwidth it implies, and its share of tied rows."""
+        exact = self.solver.solve(q, None if self.effects.factors is None else _LOOSE_START)
+        bandwidth = tuning.bandwidth or self._bandwidth(exact.resid, tuning.paper)
+        return Start(q, bandwidth, exact.resid, exact.shared), self._tied(exact.resid)
 
     def _bandwidth(self, resid: Floats, paper: bool) -> float:
         if self.effects.factors is None:

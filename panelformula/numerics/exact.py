@@ -27,20 +27,14 @@ _DOUBTS = (0.4, 0.8, 2.4, 8.0, 32.0)
 
 
 class _Profile(NamedTuple):
-    """The best fit of each chunk with the shared coefficients held, and its loss and gradient."""
+    """The best fit with the shared coefficients held. The chunks' `fits` view the whole arrays."""
 
     shared: Floats
+    resid: Floats
+    score: Floats
     fits: list[UnitFit]
     loss: float
     gradient: Floats
-
-    @property
-    def resid(self) -> Floats:
-        return np.concatenate([fit.resid for fit in self.fits])
-
-    @property
-    def score(self) -> Floats:
-        return np.concatenate([fit.score for fit in self.fits])
 
 
 class _Doubt(NamedTuple):
@@ -96,12 +90,16 @@ class ExactSolver:
         return np.sqrt(variance, out=variance)
 
     def _profile(self, q: float, shared: Floats, near: _Profile | None = None) -> _Profile:
+        resid, score = np.empty_like(self.y), np.empty_like(self.y)
         fits, gradient = [], np.zeros(len(shared))
         for j, (rows, _, chunk) in enumerate(self.layout.chunks):
-            values = self.y[rows] - chunk.shared_fit(shared) if shared.any() else self.y[rows]
-            fits.append(self._solvers[j].fit(values, q, near.fits[j] if near else None))
-            gradient += chunk.shared_sums(self.weights[rows] * fits[j].score)
-        return _Profile(shared, fits, sum(fit.loss for fit in fits), gradient)
+            common = chunk.shared_fit(shared) if shared.any() else 0.0
+            np.subtract(self.y[rows], common, out=resid[rows])
+            fits.append(
+                self._solvers[j].fit(resid[rows], score[rows], q, near.fits[j] if near else None)
+            )
+            gradient += chunk.shared_sums(self.weights[rows] * score[rows])
+        return _Profile(shared, resid, score, fits, sum(fit.loss for fit in fits), gradient)
 
     def _descend(self, point: _Profile, q: float, maxiter: int) -> tuple[_Profile, float]:
         """Take secant steps; return the best fit, and the errors' sparsity."""
@@ -174,6 +172,7 @@ class ExactSolver:
             score[doubt.rows] = part.score
             if self._gap(resid, score, q) <= tol * min(point.loss, sparsity * layout.n_rows):
                 return Solution(resid, score, point.shared, True)
+            score[doubt.rows] = doubt.score
             if point.loss < best.loss:
                 best = point
         return None

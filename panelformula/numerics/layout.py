@@ -201,12 +201,20 @@ class Layout:
             fitted += effect.take(codes)
         return fitted
 
-    def fitted(self, shared: Floats, loadings: Floats, out: Floats | None = None) -> Floats:
-        """Return the fitted values of all the coefficients."""
+    def fitted(
+        self,
+        shared: Floats,
+        loadings: Floats,
+        out: Floats | None = None,
+        base: Floats | None = None,
+    ) -> Floats:
+        """Return the fitted values of all the coefficients, added to any `base`."""
         out = np.empty(self.n_rows) if out is None else out
         for rows, members, chunk in self.chunks:
-            own = chunk.unit_fit(loadings[:, members]) if self.units else 0.0
-            np.add(own, chunk.shared_fit(shared) if self.n_shared else 0.0, out=out[rows])
+            fit = chunk.unit_fit(loadings[:, members]) if self.units else 0.0
+            np.add(fit, chunk.shared_fit(shared) if self.n_shared else 0.0, out=out[rows])
+            if base is not None:
+                out[rows] += base[rows]
         return out
 
     @cached_property

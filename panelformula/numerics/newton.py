@@ -26,11 +26,12 @@ _MAX_DAMPING = 1e30
 
 
 class Start(NamedTuple):
-    """A quantile, the fit to descend from, and the bandwidth."""
+    """A quantile, its bandwidth, and a fit to descend from. The residuals get overwritten."""
 
     q: float
-    fit: Solution
     bandwidth: float
+    resid: Floats
+    shared: Floats
 
 
 class SmoothedSolver:
@@ -72,12 +73,12 @@ class SmoothedSolver:
     ) -> Generator[tuple[Point, float], None, Solution]:
         """Descend, yielding each new point and a tolerance to have its units settled."""
         layout, settler = self.layout, self._settler
-        shared, damping, converged = start.fit.shared.copy(), 1.0, False
+        shared, damping, converged = start.shared.copy(), 1.0, False
         least, reuses = 0.001 if self._many_levels else 0.1, 0
-        # Two points swap places, so that no step has to take fresh memory.
-        point, trial = settler.blank(start.q), settler.blank(start.q)
-        self._leave_the_ridge(np.divide(start.fit.resid, start.bandwidth, out=point.z))
+        point = settler.point(start.q, np.divide(start.resid, start.bandwidth, out=start.resid))
+        self._leave_the_ridge(point.z)
         yield point, _ROUGH
+        loss, spare = self._loss(point), np.empty_like(point.z)
         for _ in range(maxiter):
             gradient = layout.shared_sums(point.rows[1])
             slope = np.abs(gradient) / self._size
@@ -96,18 +97,18 @@ class SmoothedSolver:
             except np.linalg.LinAlgError:
                 damping *= 4
                 continue
-            np.subtract(point.z, layout.fitted(change, loadings, trial.z), out=trial.z)
+            # The trial shares the point's other arrays, so that no step has to take fresh memory.
+            trial = point._replace(z=layout.fitted(-change, -loadings, spare, base=point.z))
             yield trial, min(max(steepest * min(100 * steepest, 0.1), tol), _ROUGH)
-            before, after = self._loss(point), self._loss(trial)
-            if after - before <= ROUNDING * (layout.n_rows + abs(before)):
-                point, trial, damping = trial, point, max(damping / 3, least)
+            if (after := self._loss(trial)) - loss <= ROUNDING * (layout.n_rows + abs(loss)):
+                point, spare, loss, damping = trial, point.z, after, max(damping / 3, least)
                 shared += start.bandwidth * change
             else:
                 damping *= 8
+                yield point, np.inf
         resid = np.multiply(point.z, start.bandwidth, out=point.z)
-        return Solution(
-            resid, np.divide(point.rows[1], self.weights, out=trial.z), shared, bool(converged)
-        )
+        score = np.divide(point.rows[1], self.weights, out=spare)
+        return Solution(resid, score, shared, bool(converged))
 
     def _loss(self, point: Point) -> float:
         return float((point.sums if self.layout.units else point.rows)[0].sum())
@@ -132,7 +133,7 @@ class SmoothedSolver:
         A unit midway between two rows sits on a ridge of the loss, where rounding would pick
         the way down, and with it make the result depend on the data's units.
         """
-        units = self.layout.units
-        if units is not None and self.layout.factors is None:
-            means = units.sum(z, self.weights) / self._settler.totals
-            z -= units.spread(1e-4 * np.tanh(means + 1e-3))
+        for rows, members, chunk in self.layout.chunks:
+            if chunk.units and chunk.factors is None:
+                means = chunk.units.sum(z[rows], self.weights[rows]) / self._settler.totals[members]
+                z[rows] -= chunk.units.spread(1e-4 * np.tanh(means + 1e-3))

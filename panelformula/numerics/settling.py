@@ -52,10 +52,10 @@ class Settler:
         self.totals = layout.units.sum(weights) if layout.units else np.empty(0)
         self._weights = [] if weights.min() == weights.max() == 1 else [weights]
 
-    def blank(self, q: float) -> Point:
-        """Return a point to be filled."""
-        n, k = self.layout.n_rows, self.layout.block_size
-        return Point(q, np.empty(n), np.empty((3, n)), np.empty((1 + k + k * k, len(self.totals))))
+    def point(self, q: float, z: Floats) -> Point:
+        """Return a point at `z`, for `settle` to fill in."""
+        k = self.layout.block_size
+        return Point(q, z, np.empty((3, len(z))), np.empty((1 + k + k * k, len(self.totals))))
 
     def derivatives(self, sums: Floats) -> tuple[Floats, Floats]:
         """Return the units' summed scores, (k, N), and curvatures, (k, k, N)."""

@@ -43,10 +43,10 @@ class UnitQuantiles:
             low, high = values[units.starts + self._tables.crossing(values, self.weights, targets)]
         return (low + high) / 2
 
-    def fit(self, values: Floats, q: float, near: UnitFit | None = None) -> UnitFit:
-        """Fit `values`. A sort has no use for a fit `near` to it."""
-        resid = values - self.units.spread(self.centres(values, q))
-        score = q - (resid < 0)
+    def fit(self, resid: Floats, score: Floats, q: float, near: UnitFit | None) -> UnitFit:
+        """Take the units' fits out of `resid`, and fill `score`. A sort needs no start `near`."""
+        resid -= self.units.spread(self.centres(resid, q))
+        np.subtract(q, resid < 0, out=score)
         tied = np.flatnonzero(resid == 0)
         if len(tied):
             owners = self.units.codes[tied]

@@ -41,16 +41,17 @@ class UnitSimplex:
         self.layout, self.units, self.weights = layout, layout.units, weights
         self._totals = self.units.sum(weights)
 
-    def fit(self, values: Floats, q: float, near: UnitFit | None = None) -> UnitFit:
-        """Fit `values`, starting from the vertex of a fit `near` to it."""
+    def fit(self, resid: Floats, score: Floats, q: float, near: UnitFit | None) -> UnitFit:
+        """Take the units' fits out of `resid`, and fill `score`, starting from a fit `near` by."""
         layout, units, weights = self.layout, self.units, self.weights
         if near is None:
-            vertex = self._first_vertex(values, q)
+            vertex = self._first_vertex(resid.copy(), q)
         else:
             vertex = Vertex(near.vertex.places.copy(), near.vertex.edges.copy())
-        self._descend(vertex, self._resid(vertex, values), q, _SLACK * np.abs(values).mean())
-        resid = self._resid(vertex, values)
-        score, duals = _scores(layout, vertex, resid, weights, q)
+        tiny = _SLACK * np.abs(resid).mean()
+        self._descend(vertex, resid - self._fitted(vertex, resid), q, tiny)
+        resid -= self._fitted(vertex, resid)
+        score[:], duals = _scores(layout, vertex, resid, weights, q)
         excess = np.abs(duals - (q - 0.5)).max(axis=0) - 0.5
         balanced = np.abs(layout.unit_sums(score, weights)).max(axis=0) <= _SLACK * self._totals
         if not balanced.all():
@@ -65,13 +66,13 @@ class UnitSimplex:
         reach[fit.loose] = np.inf
         return np.abs(fit.resid) <= (margin + 1e-300) * self.units.spread(reach)
 
-    def _resid(self, vertex: Vertex, values: Floats) -> Floats:
+    def _fitted(self, vertex: Vertex, values: Floats) -> Floats:
         through = values.take(self.units.starts + vertex.places)
-        return values - self.layout.unit_fit(small.times(vertex.edges.swapaxes(0, 1), through))
+        return self.layout.unit_fit(small.times(vertex.edges.swapaxes(0, 1), through))
 
-    def _first_vertex(self, values: Floats, q: float) -> Vertex:
+    def _first_vertex(self, resid: Floats, q: float) -> Vertex:
         """Search along each loading in turn, keeping the rows already met."""
-        k, count, resid = self.layout.block_size, self.units.count, values.copy()
+        k, count = self.layout.block_size, self.units.count
         edges = np.repeat(np.eye(k)[:, :, None], count, axis=2)
         vertex = Vertex(np.zeros((k, count), dtype=np.intp), edges)
         for slot in range(k):
