@@ -7,6 +7,7 @@ duality gap of the whole problem certifies the answer.
 """
 
 from functools import cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,13 @@ from panelformula._typing import Floats, Ints
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.interior import MAXITER, TOLERANCE, Solution, interior_point
 from panelformula.numerics.layout import Layout
+from panelformula.numerics.products import inner
 from panelformula.numerics.scale import robust_scale
 from panelformula.numerics.unit_quantiles import UnitFit, UnitQuantiles
 from panelformula.numerics.unit_simplex import UnitSimplex
 
 _MIN_ROWS = 3000
-_MIN_ROWS_WITH_FACTORS = 20_000
+_MANY_ROWS = 20_000
 _MIN_ROWS_PER_SHARED = 100
 _MAX_DESCENT = 25
 _DOUBTS = (0.4, 0.8, 2.4, 8.0, 32.0)
@@ -66,7 +68,7 @@ class ExactSolver:
     def solve(self, q: float, tol: float | None = None, maxiter: int | None = None) -> Solution:
         """Fit one quantile."""
         layout, tol, maxiter = self.layout, tol or TOLERANCE, maxiter or MAXITER
-        least = _MIN_ROWS if layout.factors is None else _MIN_ROWS_WITH_FACTORS
+        least = _MIN_ROWS if layout.factors is None else _MANY_ROWS
         large = layout.n_rows >= max(least, _MIN_ROWS_PER_SHARED * layout.n_shared)
         if layout.units and large and (found := self._screen(q, tol, maxiter)):
             return found
@@ -89,6 +91,29 @@ class ExactSolver:
             variance += (1 / np.bincount(codes, self.weights))[codes]
         return np.sqrt(variance, out=variance)
 
+    @cached_property
+    def _spread(self) -> tuple[float, Floats]:
+        """The scale of `y`, and the share by which each shared column widens it."""
+        scale, size = robust_scale(self.y), np.abs(self.y)
+        inside = inner(self.weights, size * (size < 3 * scale))
+        widening = np.zeros(self.layout.n_shared)
+        capped = np.multiply(np.minimum(size, 3 * scale, out=size), self.weights, out=size)
+        widening[: len(self.layout.x)] = inner(self.layout.x, capped) / (inside or np.inf)
+        return scale, widening
+
+    def _opening(self, q: float) -> tuple[_Profile, float]:
+        """Return a first fit and a guess at the errors' sparsity.
+
+        With many rows the optimum is many standard errors from least squares. A normal
+        location-scale model, which all quantiles share, covers most of the way.
+        """
+        if self.layout.n_rows < _MANY_ROWS:
+            point = self._profile(q, np.zeros(self.layout.n_shared))
+            return point, 2.5 * robust_scale(point.resid)
+        (scale, widening), normal = self._spread, NormalDist()
+        z = normal.inv_cdf(min(max(q, 0.05), 0.95))
+        return self._profile(q, z * scale * widening), scale / normal.pdf(z)
+
     def _profile(self, q: float, shared: Floats, near: _Profile | None = None) -> _Profile:
         resid, score = np.empty_like(self.y), np.empty_like(self.y)
         fits, gradient = [], np.zeros(len(shared))
@@ -101,9 +126,11 @@ class ExactSolver:
             gradient += chunk.shared_sums(self.weights[rows] * score[rows])
         return _Profile(shared, resid, score, fits, sum(fit.loss for fit in fits), gradient)
 
-    def _descend(self, point: _Profile, q: float, maxiter: int) -> tuple[_Profile, float]:
+    def _descend(
+        self, point: _Profile, sparsity: float, q: float, maxiter: int
+    ) -> tuple[_Profile, float]:
         """Take secant steps; return the best fit, and the errors' sparsity."""
-        best, previous, sparsity = point, None, 2.5 * robust_scale(point.resid)
+        best, previous = point, None
         for _ in range(min(_MAX_DESCENT, maxiter) if self.layout.n_shared else 0):
             gradient = point.gradient
             direction = self._least_squares.solve_shared(gradient)
@@ -142,13 +169,13 @@ class ExactSolver:
     def _screen(self, q: float, tol: float, maxiter: int) -> Solution | None:
         """Return the certified optimum, or None when too many rows stay in doubt."""
         layout, weights = self.layout, self.weights
-        best = self._profile(q, np.zeros(layout.n_shared))
+        best, sparsity = self._opening(q)
         loose = sum(len(fit.loose) for fit in best.fits)
         if not loose and not layout.n_shared:
             return Solution(best.resid, best.score, best.shared, True)
         if layout.units and loose > layout.units.count / 2:
             return None
-        best, sparsity = self._descend(best, q, maxiter)
+        best, sparsity = self._descend(best, sparsity, q, maxiter)
         for reach in _DOUBTS:
             doubt = self._in_doubt(best, q, reach * sparsity * np.sqrt(q * (1 - q)))
             if len(doubt.rows) > layout.n_rows / 2:
