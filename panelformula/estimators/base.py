@@ -213,6 +213,5 @@ class Estimator:
             root = np.sqrt(np.bincount(codes, self.weights))
             value -= np.linalg.lstsq((table * root).T, value * root, rcond=None)[0] @ table
             total = total - value[codes]
-        blocks = replace(layout, effects=(), levels=())
-        loadings = BlockSolve(blocks, self.weights).fit(total).loadings
+        loadings = BlockSolve(layout.without_effects, self.weights).regress(total)[1]
         return (self.factors.in_own_units(loadings) if self.factors else loadings), values

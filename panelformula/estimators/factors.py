@@ -75,7 +75,7 @@ class FactorFit:
     @cached_property
     def noise(self) -> Floats:
         """Each row's part in the error of its period's factors, (r, n): the paper's ``v / N``."""
-        sample, blocks = self.sample, replace(self.layout, effects=(), levels=())
+        sample, blocks = self.sample, self.layout.without_effects
         assert sample.periods is not None
         own = BlockSolve(blocks, sample.weights).residuals(blend(self.projection, sample.x))
         return own * (sample.weights / np.bincount(sample.periods, sample.weights)[sample.periods])

@@ -171,15 +171,21 @@ def _add_effects(layout: Layout, weights: Floats, gram: Floats, cross: Floats) -
 
 def _sparse_products(layout: Layout, weights: Floats, root: Floats) -> tuple[Any, Any]:
     """Return the same products as sparse matrices, for effects with many levels."""
-    units, n, shared = layout.units, layout.n_rows, layout.shared_matrix
+    units, n, indicators = layout.units, layout.n_rows, layout.indicators
     assert units is not None
     loads = small.times(units.spread(root), layout.row_factors) * weights
     pointers = np.append(0, np.cumsum(np.tile(units.sizes, len(loads))))
     columns = np.tile(np.arange(n), len(loads))
     own = sparse.csr_array((loads.ravel(), columns, pointers), (len(pointers) - 1, n))
-    weighted = shared.copy()
-    weighted.data *= weights.repeat(shared.indptr[1])
-    return (shared.T @ weighted).tocsr(), (own @ shared).T.tocsr()
+    weighted = indicators.copy()
+    weighted.data *= weights.repeat(len(layout.effects))
+    gram, cross = indicators.T @ weighted, (own @ indicators).T
+    if len(layout.x):
+        slopes, with_units = _dense_products(layout.without_effects, weights, root)
+        border = np.array([column @ weighted for column in layout.x])
+        gram = sparse.block_array([[sparse.csr_array(slopes), border], [border.T, gram]])
+        cross = sparse.vstack([sparse.csr_array(with_units), cross.tocsr()])
+    return gram.tocsr(), cross.tocsr()
 
 
 def _factor(

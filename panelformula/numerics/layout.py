@@ -88,6 +88,11 @@ class Layout:
         return replace(self, x=self.x[:0])
 
     @cached_property
+    def without_effects(self) -> "Layout":
+        """The slopes and loadings alone."""
+        return replace(self, effects=(), levels=())
+
+    @cached_property
     def chunks(self) -> list[tuple[slice, slice, "Layout"]]:
         """Runs of whole units that fit in cache: their rows, their units and their own layouts."""
         units, chunks = self.units, []
@@ -218,14 +223,9 @@ class Layout:
         return out
 
     @cached_property
-    def shared_matrix(self) -> sparse.csr_array:
-        """The shared columns as one sparse matrix, (n, shared)."""
-        n, p, width = self.n_rows, len(self.x), len(self.x) + len(self.effects)
-        columns = np.empty((n, width), dtype=np.int64)
-        columns[:, :p] = np.arange(p)
-        for j, codes in enumerate(self.effects):
-            columns[:, p + j] = codes + p + sum(self.levels[:j])
-        values = np.ones((n, width))
-        values[:, :p] = self.x.T
-        pointers = np.arange(n + 1) * width
-        return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (n, self.n_shared))
+    def indicators(self) -> sparse.csr_array:
+        """The further effects' columns as one sparse matrix, (n, levels)."""
+        n, width, firsts = self.n_rows, len(self.effects), np.cumsum([0, *self.levels])
+        columns = np.column_stack(self.effects) + firsts[:-1]
+        parts = np.ones(n * width), columns.ravel(), np.arange(n + 1) * width
+        return sparse.csr_array(parts, (n, firsts[-1]))
