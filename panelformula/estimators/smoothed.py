@@ -38,8 +38,8 @@ class Smoothed(Exact):
         solver = SmoothedSolver(self.layout, self.weights, KERNELS[order])
         solutions = solver.solve(starts, common.tol, common.maxiter)
         return [
-            self._estimate(start.q, replace(common, bandwidth=start.bandwidth, kernel=order), *rest)
-            for start, *rest in zip(starts, solutions, tied, strict=True)
+            self._estimate(q, replace(common, bandwidth=bandwidth, kernel=order), solution, share)
+            for (q, bandwidth, _, _), solution, share in zip(starts, solutions, tied, strict=True)
         ]
 
     def _start(self, q: float, tuning: Tuning) -> tuple[Start, float]:

@@ -24,6 +24,7 @@ from panelformula.numerics.unit_simplex import UnitSimplex
 _MIN_ROWS = 3000
 _MANY_ROWS = 20_000
 _MIN_ROWS_PER_SHARED = 100
+_MAX_SIMPLEX_STEPS = 24
 _MAX_DESCENT = 25
 _DOUBTS = (0.4, 0.8, 2.4, 8.0, 32.0)
 
@@ -68,14 +69,22 @@ class ExactSolver:
     def solve(self, q: float, tol: float | None = None, maxiter: int | None = None) -> Solution:
         """Fit one quantile."""
         layout, tol, maxiter = self.layout, tol or TOLERANCE, maxiter or MAXITER
-        least = _MIN_ROWS if layout.factors is None else _MANY_ROWS
-        large = layout.n_rows >= max(least, _MIN_ROWS_PER_SHARED * layout.n_shared)
-        if layout.units and large and (found := self._screen(q, tol, maxiter)):
+        if self._worth_screening and (found := self._screen(q, tol, maxiter)):
             return found
         found = interior_point(layout, self.y, q, self.weights, tol=tol, maxiter=maxiter)
         if layout.units and layout.factors is None:
             return found._replace(resid=self._profile(q, found.shared).resid)
         return found
+
+    @property
+    def _worth_screening(self) -> bool:
+        """Whether the units' own fits are quicker than the interior-point method on all rows."""
+        layout, n = self.layout, self.layout.n_rows
+        if layout.units is None or n < max(_MIN_ROWS, _MIN_ROWS_PER_SHARED * layout.n_shared):
+            return False
+        # The simplex steps that a unit takes grow like this.
+        steps = layout.block_size * np.log(n / layout.units.count)
+        return layout.factors is None or (n >= _MANY_ROWS and steps <= _MAX_SIMPLEX_STEPS)
 
     @cached_property
     def _least_squares(self) -> BlockSolve:

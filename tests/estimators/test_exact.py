@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelformula as pfm
-from panelformula.numerics import block, layout
+from panelformula.numerics import block, exact, layout
 from tests.support import check_loss, dummies, fit, linear_program, make_panel, quietly, reference
 
 
@@ -48,6 +48,48 @@ def test_screening_a_large_panel_in_chunks_keeps_the_optimum(effects, kind, monk
         data[["y", "x"]] = data[["y", "x"]].round()
     assert_optimal(data, effects, 0.5, weighted=kind == "ragged")
     assert_optimal(data, effects, 0.13)
+
+
+@pytest.fixture
+def screened(monkeypatch):
+    """Treat small panels as large ones, and record whether screening found each optimum."""
+    monkeypatch.setattr(layout, "_CHUNK_ROWS", 1000)
+    monkeypatch.setattr(exact, "_MANY_ROWS", 0)
+    outcomes, screen = [], exact.ExactSolver._screen
+
+    def record(*args):
+        found = screen(*args)
+        outcomes.append(found is not None)
+        return found
+
+    monkeypatch.setattr(exact.ExactSolver, "_screen", record)
+    return outcomes
+
+
+@pytest.mark.parametrize("q", [0.02, 0.3, 0.9])
+def test_a_location_scale_start_keeps_the_optimum(q, screened):
+    data = make_panel(250, 14)
+    data["y"] += np.exp(data["x"]) * np.random.default_rng(1).standard_t(2, len(data))
+    assert_optimal(data, ["id"], q)
+    assert screened == [True]
+
+
+@pytest.mark.parametrize("effects", [["id"], ["id", "year"]])
+@pytest.mark.parametrize("kind", ["balanced", "ragged", "weighted", "ties", "trend", "dummy"])
+def test_screening_with_factors_keeps_the_optimum(effects, kind, screened):
+    data = make_panel(270, 15, keep=0.85 if kind == "ragged" else 1.0)
+    data["trend"], data["dummy"] = data["year"] - 1997, 1.0 * (data["year"] > 1996)
+    if kind == "ties":
+        data["y"] = data["y"].round()
+    observed = kind in data
+
+    def loadings(used, result):
+        paths = used[[kind]] if observed else result.factors.loc[used["year"]]
+        return np.hstack([dummies(used["id"]) * paths[[name]].to_numpy() for name in paths])
+
+    factors = [kind] if observed else 2
+    assert_optimal(data, effects, 0.37, kind == "weighted", loadings, factors=factors)
+    assert screened == [True]
 
 
 def test_conjugate_gradients_keep_the_optimum(monkeypatch):

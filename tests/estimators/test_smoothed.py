@@ -3,9 +3,9 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import panelformula as pfm
-from panelformula.numerics import layout
+from panelformula.numerics import layout, threads
 from tests.replication import galvao_kato
-from tests.support import dummies, fit, make_panel, quietly
+from tests.support import dummies, fit, make_panel, quietly, same
 
 KERNELS = {
     2: 15 / 16 * Polynomial([1, 0, -1]) ** 2,
@@ -35,6 +35,18 @@ def test_ends_at_a_stationary_point_below_its_start(effects, order, q, monkeypat
     assert (
         data["w"] @ loss <= data["w"] @ loss_and_score(start.resid, q, result.bandwidth, order)[0]
     )
+
+
+@pytest.mark.parametrize("keep", [1.0, 0.8])
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"factors": 1}], ids=str)
+def test_a_quantile_does_not_depend_on_its_companions(keep, options, monkeypatch):
+    monkeypatch.setattr(layout, "_CHUNK_ROWS", 500)
+    monkeypatch.setattr(threads, "_MIN_ROWS", 0)
+    model = pfm.quantreg("y ~ x + z | id", make_panel(60, 20, keep=keep), **options)
+    quantiles = [0.2, 0.33, 0.5, 0.6, 0.75]
+    together = model.fit(quantiles)
+    for q in quantiles:
+        same(together[q], model.fit(q))
 
 
 def test_paper_bandwidth_follows_the_exact_fits_deviation(panel):

@@ -1,17 +1,19 @@
 import numpy as np
 import pytest
 
-from panelformula.numerics import products
+from panelformula.numerics import block, products, threads
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.scale import quantile
+from panelformula.numerics.tables import Tables
 from tests.support import dummies
 
 
 @pytest.mark.parametrize("factors", ["constant", "common", "by row"])
-@pytest.mark.parametrize("further", [0, 2])
-def test_block_solve_is_least_squares_with_dummies(factors, further):
+@pytest.mark.parametrize(("further", "dense_levels"), [(0, 1000), (2, 1000), (2, 0)])
+def test_block_solve_is_least_squares_with_dummies(factors, further, dense_levels, monkeypatch):
+    monkeypatch.setattr(block, "_MAX_DENSE_LEVELS", dense_levels)
     rng, units = np.random.default_rng(0), Groups(np.full(30, 12))
     x, y, w = rng.normal(size=(3, 360)), rng.normal(size=360), rng.uniform(0.1, 2, 360)
     codes = tuple(rng.integers(5, size=(further, 360)))
@@ -53,3 +55,24 @@ def test_quantile_is_numpys(kind):
     )
     for level in (0, 0.013, 0.5, 0.9, 1):
         assert quantile(values, level) == pytest.approx(np.quantile(values, level))
+
+
+@pytest.mark.parametrize("sizes", [[3] * 9, [12] * 9, range(1, 40)], ids=["3", "12", "ragged"])
+def test_tables_give_each_groups_order_statistics(sizes):
+    rng, groups = np.random.default_rng(0), Groups(np.array(sizes))
+    values, weights = rng.normal(size=len(groups.codes)), rng.random(len(groups.codes))
+    middle = Tables(groups).ranked(values, groups.sizes // 2)
+    places = Tables(groups).crossing(values, weights, 0.3 * groups.sum(weights))
+    for group in range(groups.count):
+        own, mass = values[groups.codes == group], weights[groups.codes == group]
+        assert middle[group] == np.sort(own)[len(own) // 2]
+        crossed = own[places[group]]
+        assert mass[own < crossed].sum() < 0.3 * mass.sum() <= mass[own <= crossed].sum()
+
+
+@pytest.mark.parametrize("n_rows", [100, 100_000, 10_000_000])
+@pytest.mark.parametrize("count", [1, 2, 19])
+def test_batches_hold_every_item_once_in_order(count, n_rows):
+    batches = threads.batches(range(count), n_rows)
+    assert all(batches)
+    assert [item for batch in batches for item in batch] == list(range(count))
