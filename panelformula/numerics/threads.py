@@ -10,7 +10,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MIN_ROWS = 80_000
-_BATCH_ROWS = 500_000
+_BATCH_ROWS = 1_000_000
 _MAX_THREADS = 4
 _NAME = "panelformula"
 
