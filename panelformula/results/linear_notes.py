@@ -96,9 +96,11 @@ def _correction(fit: LinearFit, ks: range) -> Iterator[Note]:
             )
         return
     if left := fit.uncorrected_terms:
+        held = analysis.estimator.shared_effects and not analysis.corrected[0]
         yield Note(
             f"Left uncorrected, since one half of the panel cannot identify them: {listed(left)}. "
-            "They keep the uncorrected estimate and its error."
+            "They keep the uncorrected estimate and its error"
+            + (", but for a shift of the intercept that holds the fit's mean." if held else ".")
             + ' bias_corrected("analytical") needs no halves.'
             * ("analytical" in analysis.estimator.corrections),
             InferenceWarning,
