@@ -33,7 +33,7 @@ def fit(data, estimator, effects="id", q=Q, **options):
     return result
 
 
-def timed(calls, data):
+def timed(calls, data=()):
     """Return the best time of each call."""
     rounds = range(9 if len(data) <= 100_000 else 3)
     return np.min([[best_of(call, 1)[0] for call in calls] for _ in rounds], axis=0)
@@ -153,12 +153,10 @@ def families():
 
 def imports():
     def start(package):
-        run = partial(subprocess.run, [sys.executable, "-c", f"import {package}"], check=True)
-        return best_of(run, 9)[0]
+        return partial(subprocess.run, [sys.executable, "-c", f"import {package}"], check=True)
 
-    print(
-        f"Importing takes {start('panelformula') / start('formulaic'):.2f} times formulaic's time."
-    )
+    ours, theirs = timed([start("panelformula"), start("formulaic")])
+    print(f"Importing takes {ours / theirs:.2f} times formulaic's time.")
 
 
 PARTS = {each.__name__: each for each in (r, workers, python, extras, large, families, imports)}
