@@ -4,26 +4,19 @@ Each unit's small block is eliminated, and what is left (the Schur complement) i
 shared coefficients.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from panelformula._typing import Floats
-from panelformula.numerics import products, small
-from panelformula.numerics.conjugate import conjugate_gradients
+from panelformula.numerics import products, schur, small
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.products import blend, inner
 
 _COLUMNS = 8
-_MAX_DENSE_LEVELS = 1000
-# Relative to each column's own weight. The smallest covers the constant that effects share with
-# the units; the larger ones are tried when rounding has eaten the complement.
-_RIDGES = (1e-13, 1e-11, 1e-9)
 
 
 class Step(NamedTuple):
@@ -67,9 +60,10 @@ class BlockSolve:
         if layout.n_shared:
             levels = sum(layout.levels)
             fits = levels * root.shape[-1] <= 8 * layout.n_rows + 100_000
-            build = _dense_products if fits and levels <= _MAX_DENSE_LEVELS else _sparse_products
+            few = levels <= schur.MAX_DENSE_LEVELS
+            build = _dense_products if fits and few else _sparse_products
             gram, self._cross = build(layout, weights, root)
-            self._solve_shared = _factor(gram, self._cross, damping, len(layout.x))
+            self._solve_shared = schur.factor(gram, self._cross, damping, layout.levels)
 
     @cached_property
     def spans_constant(self) -> bool:
@@ -186,23 +180,3 @@ def _sparse_products(layout: Layout, weights: Floats, root: Floats) -> tuple[Any
         gram = sparse.block_array([[sparse.csr_array(slopes), border], [border.T, gram]])
         cross = sparse.vstack([sparse.csr_array(with_units), cross.tocsr()])
     return gram.tocsr(), cross.tocsr()
-
-
-def _factor(
-    gram: Any, cross: Any, damping: Floats | float, n_dense: int
-) -> Callable[[Floats], Floats]:
-    """Return a solver for the Schur complement."""
-    complement = gram - (cross @ cross.T if sparse.issparse(cross) else inner(cross, cross))
-    size = np.abs(gram.diagonal())
-    size[size == 0] = size.max() or 1.0
-    if sparse.issparse(complement):
-        if len(size) > _MAX_DENSE_LEVELS:
-            return conjugate_gradients(
-                complement + sparse.diags_array(damping + _RIDGES[1] * size), n_dense
-            )
-        complement = complement.toarray()
-    for ridge in _RIDGES:
-        lower, failed = lapack.dpotrf(complement + np.diag(damping + ridge * size), lower=True)
-        if not failed:
-            return lambda right: lapack.dpotrs(lower, right, lower=True)[0]
-    raise np.linalg.LinAlgError("The shared equations are not positive definite.")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelformula as pfm
-from panelformula.numerics import block, exact, layout
+from panelformula.numerics import exact, layout, schur
 from tests.support import check_loss, dummies, fit, linear_program, make_panel, quietly, reference
 
 
@@ -92,12 +92,22 @@ def test_screening_with_factors_keeps_the_optimum(effects, kind, screened):
     assert screened == [True]
 
 
-def test_conjugate_gradients_keep_the_optimum(monkeypatch):
-    monkeypatch.setattr(block, "_MAX_DENSE_LEVELS", 10)
+@pytest.mark.parametrize("effects", [["id", "firm"], ["firm", "id"]])
+def test_conjugate_gradients_keep_the_optimum(effects, monkeypatch):
+    monkeypatch.setattr(schur, "MAX_DENSE_LEVELS", 10)
+    monkeypatch.setattr(schur, "_MANY_LEVELS", 10)
+    monkeypatch.setattr(schur, "_CELLS_AN_ENTRY", 0)
     data = make_panel(150, 6)
     data["firm"] = np.random.default_rng(0).integers(40, size=len(data) // 2).repeat(2)
-    assert_optimal(data, ["id", "firm"], 0.4)
-    assert fit(data, "y ~ x + z | id + firm", 0.4).converged
+    assert_optimal(data, effects, 0.4)
+    assert fit(data, "y ~ x + z | " + " + ".join(effects), 0.4).converged
+
+
+@pytest.mark.parametrize("ties", [False, True])
+def test_far_more_periods_than_units_keep_the_optimum(ties):
+    data = make_panel(6, 300, keep=0.8)
+    data["y"] = data["y"].round() if ties else data["y"]
+    assert_optimal(data, ["id", "year"], 0.3, weighted=not ties)
 
 
 @pytest.mark.parametrize("keep", [1.0, 0.8])

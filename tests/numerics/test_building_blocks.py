@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from panelformula.numerics import block, products, threads
+from panelformula.numerics import products, schur, threads
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.layout import Layout
@@ -11,13 +11,16 @@ from tests.support import dummies
 
 
 @pytest.mark.parametrize("factors", ["constant", "common", "by row"])
-@pytest.mark.parametrize(("further", "dense_levels"), [(0, 1000), (2, 1000), (2, 0)])
-def test_block_solve_is_least_squares_with_dummies(factors, further, dense_levels, monkeypatch):
-    monkeypatch.setattr(block, "_MAX_DENSE_LEVELS", dense_levels)
+@pytest.mark.parametrize("levels", [(), (5, 5), (100,), (5, 100, 4)])
+@pytest.mark.parametrize("held", ["dense", "filled", "sparse"])
+def test_block_solve_is_least_squares_with_dummies(factors, levels, held, monkeypatch):
+    monkeypatch.setattr(schur, "_MANY_LEVELS", 10)
+    monkeypatch.setattr(schur, "MAX_DENSE_LEVELS", 1000 if held == "dense" else 0)
+    monkeypatch.setattr(schur, "_CELLS_AN_ENTRY", 0 if held == "sparse" else 1000)
     rng, units = np.random.default_rng(0), Groups(np.full(30, 12))
     x, y, w = rng.normal(size=(3, 360)), rng.normal(size=360), rng.uniform(0.1, 2, 360)
-    codes = tuple(rng.integers(5, size=(further, 360)))
-    layout, paths = Layout(x, units, None, codes, (5,) * further), np.ones((1, 360))
+    codes = tuple(rng.integers(count, size=360) for count in levels)
+    layout, paths = Layout(x, units, None, codes, levels), np.ones((1, 360))
     if factors != "constant":
         paths = (
             np.tile(rng.normal(size=(2, 12)), 30)
