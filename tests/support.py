@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import optimize, sparse
 
 import panelformula as pfm
+from panelformula.numerics import conjugate, schur
 
 ROOT = Path(__file__).parents[1]
 ESTIMATORS = ["smoothed", "exact", "twostep", "canay", "moments", "penalized"]
@@ -74,3 +75,12 @@ def all_families(data, outcome="y", regressor="x", unit="id", **options):
     dynamics = pfm.heterogeneity(formula, data, **options).fit().bias_corrected()
     curves = pfm.npquantreg(formula, data, **options).fit(0.3).predict()
     return np.hstack([linear.params, linear.bse, dynamics.params, curves.mean(), curves.std()])
+
+
+def hold_equations(monkeypatch, held):
+    """Send small shared equations down the "dense", "filled", "banded" or "sparse" path."""
+    monkeypatch.setattr(schur, "_MANY_LEVELS", 10)
+    monkeypatch.setattr(schur, "MAX_DENSE_LEVELS", 1000 if held == "dense" else 0)
+    monkeypatch.setattr(schur, "_CELLS_AN_ENTRY", 1000 if held == "filled" else 0)
+    monkeypatch.setattr(schur, "_DENSE_WORK_AN_ENTRY", 0)
+    monkeypatch.setattr(conjugate, "_BAND_WORK_AN_ENTRY", np.inf if held == "banded" else 0)

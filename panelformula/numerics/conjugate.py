@@ -10,15 +10,17 @@ from panelformula._typing import Floats
 from panelformula.numerics.products import inner
 
 _STRONG_LINK = 0.1
+_BAND_WORK_AN_ENTRY = 500
 _MAX_STEPS = 5000
 _TOLERANCE = 1e-11
 
 
-def conjugate_gradients(matrix: sparse.sparray, n_dense: int) -> Callable[[Floats], Floats]:
+def conjugate_gradients(matrix: sparse.csr_array, n_dense: int) -> Callable[[Floats], Floats]:
     """Return a solver for a sparse positive definite matrix.
 
     The preconditioner factors the first `n_dense` rows and the strong links among the rest. Early
     in an interior-point run there are few, and late they form a forest, so it fills in little.
+    Where the links are all local, as among industry-years, it factors every one.
     The solver raises `numpy.linalg.LinAlgError` on meeting negative curvature.
     """
     from scipy.sparse.linalg import splu
@@ -30,7 +32,8 @@ def conjugate_gradients(matrix: sparse.sparray, n_dense: int) -> Callable[[Float
     scaled = sparse.coo_array(matrix)
     row, column, size = scaled.row, scaled.col, np.abs(scaled.data)
     scaled.data = scaled.data * scale[row] * scale[column]
-    strong = (np.abs(scaled.data) >= _STRONG_LINK) | (np.minimum(row, column) < n_dense)
+    least = 0.0 if _is_local(matrix[n_dense:, n_dense:]) else _STRONG_LINK
+    strong = (np.abs(scaled.data) >= least) | (np.minimum(row, column) < n_dense)
     kept = sparse.csc_array((scaled.data[strong], (row[strong], column[strong])), scaled.shape)
     # Moving the weak links' weight to the diagonal keeps the preconditioner positive definite.
     weak = np.bincount(row[~strong], size[~strong], len(scale)) / diagonal
@@ -44,6 +47,15 @@ def conjugate_gradients(matrix: sparse.sparray, n_dense: int) -> Callable[[Float
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
     return partial(_iterate, scaled.tocsr(), factor.solve, scale)
+
+
+def _is_local(matrix: sparse.csr_array) -> bool:
+    """Say whether some order puts the entries in a band that is cheap to factor."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    places = np.argsort(reverse_cuthill_mckee(sparse.csr_matrix(matrix), symmetric_mode=True))
+    widths = places - np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1])
+    return bool(np.square(widths, dtype=float).sum() <= _BAND_WORK_AN_ENTRY * matrix.nnz)
 
 
 def _iterate(

@@ -15,8 +15,10 @@ Solver = Callable[[Floats], Floats]
 
 #: Beyond this many levels the equations are held densely only if they are well filled.
 MAX_DENSE_LEVELS = 1000
-_CELLS_AN_ENTRY = 16
 _MANY_LEVELS = 250
+# What dense algebra may spend for each sparse entry, in cells held and in cubed equations.
+_CELLS_AN_ENTRY = 16
+_DENSE_WORK_AN_ENTRY = 30_000
 # Relative to each column's own weight. The smallest covers the constant that effects share with
 # the units; the larger ones are tried when rounding has eaten the complement.
 _RIDGES = (1e-13, 1e-11, 1e-9)
@@ -41,12 +43,14 @@ def _complement(gram: Any, cross: Any, damping: Floats | float, size: Floats, p:
         gram, cross = gram.toarray(), cross.toarray()
     complement = gram - (cross @ cross.T if sparse.issparse(cross) else inner(cross, cross))
     if sparse.issparse(complement):
-        if len(size) > MAX_DENSE_LEVELS:
+        if len(size) > MAX_DENSE_LEVELS and len(size) ** 3 > _DENSE_WORK_AN_ENTRY * complement.nnz:
             ridge = sparse.diags_array(damping + _RIDGES[1] * size)
-            return conjugate_gradients(complement + ridge, p)
+            return conjugate_gradients(sparse.csr_array(complement + ridge), p)
         complement = complement.toarray()
     for share in _RIDGES:
-        lower, failed = lapack.dpotrf(complement + np.diag(damping + share * size), lower=True)
+        raised = np.array(complement, order="F")
+        np.fill_diagonal(raised, complement.diagonal() + damping + share * size)
+        lower, failed = lapack.dpotrf(raised, lower=True, overwrite_a=True)
         if not failed:
             return lambda right: lapack.dpotrs(lower, right, lower=True)[0]
     raise np.linalg.LinAlgError(_INDEFINITE)

@@ -2,8 +2,17 @@ import numpy as np
 import pytest
 
 import panelformula as pfm
-from panelformula.numerics import exact, layout, schur
-from tests.support import check_loss, dummies, fit, linear_program, make_panel, quietly, reference
+from panelformula.numerics import exact, layout
+from tests.support import (
+    check_loss,
+    dummies,
+    fit,
+    hold_equations,
+    linear_program,
+    make_panel,
+    quietly,
+    reference,
+)
 
 
 def assert_optimal(data, effects, q, weighted=False, extra=None, **options):
@@ -93,10 +102,9 @@ def test_screening_with_factors_keeps_the_optimum(effects, kind, screened):
 
 
 @pytest.mark.parametrize("effects", [["id", "firm"], ["firm", "id"]])
-def test_conjugate_gradients_keep_the_optimum(effects, monkeypatch):
-    monkeypatch.setattr(schur, "MAX_DENSE_LEVELS", 10)
-    monkeypatch.setattr(schur, "_MANY_LEVELS", 10)
-    monkeypatch.setattr(schur, "_CELLS_AN_ENTRY", 0)
+@pytest.mark.parametrize("held", ["filled", "banded", "sparse"])
+def test_many_levels_keep_the_optimum(effects, held, monkeypatch):
+    hold_equations(monkeypatch, held)
     data = make_panel(150, 6)
     data["firm"] = np.random.default_rng(0).integers(40, size=len(data) // 2).repeat(2)
     assert_optimal(data, effects, 0.4)

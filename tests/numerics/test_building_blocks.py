@@ -1,22 +1,20 @@
 import numpy as np
 import pytest
 
-from panelformula.numerics import products, schur, threads
+from panelformula.numerics import products, threads
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.scale import quantile
 from panelformula.numerics.tables import Tables
-from tests.support import dummies
+from tests.support import dummies, hold_equations
 
 
 @pytest.mark.parametrize("factors", ["constant", "common", "by row"])
 @pytest.mark.parametrize("levels", [(), (5, 5), (100,), (5, 100, 4)])
-@pytest.mark.parametrize("held", ["dense", "filled", "sparse"])
+@pytest.mark.parametrize("held", ["dense", "filled", "banded", "sparse"])
 def test_block_solve_is_least_squares_with_dummies(factors, levels, held, monkeypatch):
-    monkeypatch.setattr(schur, "_MANY_LEVELS", 10)
-    monkeypatch.setattr(schur, "MAX_DENSE_LEVELS", 1000 if held == "dense" else 0)
-    monkeypatch.setattr(schur, "_CELLS_AN_ENTRY", 0 if held == "sparse" else 1000)
+    hold_equations(monkeypatch, held)
     rng, units = np.random.default_rng(0), Groups(np.full(30, 12))
     x, y, w = rng.normal(size=(3, 360)), rng.normal(size=360), rng.uniform(0.1, 2, 360)
     codes = tuple(rng.integers(count, size=360) for count in levels)
