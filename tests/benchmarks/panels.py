@@ -45,3 +45,13 @@ def workers_and_firms(workers=50_000, firms=5_000, periods=10):
     data["firm"] = rng.integers(firms, size=spell.max() + 1)[spell]
     data["y"] += rng.normal(size=firms)[data["firm"]]
     return data
+
+
+def long_and_narrow(units=50, periods=2000):
+    return panel(np.full(units, periods))
+
+
+def industry_years(rows=100_000, industries=100):
+    data = balanced(rows)
+    data["industry_year"] = data["id"] % industries * 20 + data["time"]
+    return data

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from panelformula.numerics.groups import linked
 from tests.benchmarks.panels import FORMULA, REGRESSORS
 
 
@@ -27,8 +28,16 @@ def check_loss(resid, q):
     return float(np.nansum(resid * (q - (resid < 0))))
 
 
+def with_base_levels(units, codes):
+    """Code as 0 one level of each set that the units connect, since R needs full rank."""
+    bases = np.unique(linked(units, codes)[1], return_index=True)[1]
+    return np.unique(np.where(np.isin(codes, bases), 0, codes), return_inverse=True)[1]
+
+
 def r_sparse_solver(data, effects, q, repeats):
     """Return the solver time alone of quantreg::rq.fit.sfn, and its objective."""
+    units = data[effects[0]].to_numpy()
+    data = data.assign(**{e: with_base_levels(units, data[e].to_numpy()) for e in effects[1:]})
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "panel.bin"
         data[["y", *REGRESSORS, *effects]].to_numpy(dtype=float).T.tofile(path)

@@ -69,6 +69,14 @@ def workers():
     show(["rows", "effects", "R's solver", *ESTIMATORS], [row])
 
 
+def shapes():
+    rows = [
+        beside_r(panels.long_and_narrow(), ["id", "time"], 3),
+        beside_r(panels.industry_years(), ["id", "industry_year"], 3),
+    ]
+    show(["rows", "effects", "R's solver", *ESTIMATORS], rows)
+
+
 def python():
     data = panels.balanced(4000)
     ours, result = best_of(partial(fit, data, "exact"), 9)
@@ -159,7 +167,9 @@ def imports():
     print(f"Importing takes {ours / theirs:.2f} times formulaic's time.")
 
 
-PARTS = {each.__name__: each for each in (r, workers, python, extras, large, families, imports)}
+PARTS = {
+    each.__name__: each for each in (r, workers, shapes, python, extras, large, families, imports)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
