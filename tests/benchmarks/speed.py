@@ -5,6 +5,7 @@ several, and calls that are compared take turns.
 """
 
 import argparse
+import compileall
 import subprocess
 import sys
 import warnings
@@ -163,6 +164,8 @@ def imports():
     def start(package):
         return partial(subprocess.run, [sys.executable, "-c", f"import {package}"], check=True)
 
+    # Installing compiled formulaic, and a checkout may not have been.
+    compileall.compile_dir(Path(pfm.__file__).parent, quiet=1)
     ours, theirs = timed([start("panelformula"), start("formulaic")])
     print(f"Importing takes {ours / theirs:.2f} times formulaic's time.")
 
