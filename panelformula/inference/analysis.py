@@ -102,7 +102,7 @@ def _correction(
     """Return the measures whose weighted sum is the corrected one."""
     if method == "jackknife":
         found = jackknife(estimator, estimates, partial(_measure, plan), wanted)
-        if estimator.shared_effects and not found.corrected[0] and found.corrected.any():
+        if holds_level(estimator, found.corrected):
             means = found.corrected * (estimator.regressors @ estimator.weights)
             for part in found.parts:
                 _hold_level(part, full, means / len(estimator.weights))
@@ -117,6 +117,11 @@ def _correction(
     every = np.ones(params.shape[1], dtype=bool)
     parts = [full._replace(params=params, sums=sums)]
     return Jackknife(parts, every[None] * 1.0, every, np.ones(len(estimates), dtype=bool))
+
+
+def holds_level(estimator: Estimator, corrected: Bools) -> bool:
+    """Say whether slopes are corrected but not the intercept, which then keeps the fit's mean."""
+    return bool(estimator.shared_effects and not corrected[0] and corrected.any())
 
 
 def _hold_level(part: Measure, full: Measure, means: Floats) -> None:

@@ -70,7 +70,8 @@ def _levels_first(
     rest, units = np.delete(np.arange(len(size)), span), np.zeros(cross.shape[1])
     link = sparse.hstack([gram[span][:, rest], cross[span]], format="csr")
     link.data *= scale.repeat(np.diff(link.indptr))
-    blocks = [[gram[rest][:, rest], cross[rest]], [cross[rest].T, sparse.diags_array(units + 1)]]
+    border = cross[rest]
+    blocks = [[gram[rest][:, rest], border], [border.T, sparse.diags_array(units + 1)]]
     reduced = _complement(
         sparse.block_array(blocks, format="csr"),
         link.T,

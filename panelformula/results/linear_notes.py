@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelformula._errors import ConvergenceWarning, InferenceWarning, PanelFormulaWarning, warn
+from panelformula.inference.analysis import holds_level
 from panelformula.numerics.scale import quantile
 from panelformula.report.numbers import brief, counted, listed
 from panelformula.results.facts import describe_failures
@@ -96,7 +97,7 @@ def _correction(fit: LinearFit, ks: range) -> Iterator[Note]:
             )
         return
     if left := fit.uncorrected_terms:
-        held = analysis.estimator.shared_effects and not analysis.corrected[0]
+        held = holds_level(analysis.estimator, analysis.corrected)
         yield Note(
             f"Left uncorrected, since one half of the panel cannot identify them: {listed(left)}. "
             "They keep the uncorrected estimate and its error"

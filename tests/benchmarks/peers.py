@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from panelformula.numerics.groups import linked
+from panelformula.numerics.groups import compress, linked
 from tests.benchmarks.panels import FORMULA, REGRESSORS
 
 
@@ -31,7 +31,7 @@ def check_loss(resid, q):
 def with_base_levels(units, codes):
     """Code as 0 one level of each set that the units connect, since R needs full rank."""
     bases = np.unique(linked(units, codes)[1], return_index=True)[1]
-    return np.unique(np.where(np.isin(codes, bases), 0, codes), return_inverse=True)[1]
+    return compress(np.where(np.isin(codes, bases), 0, codes))
 
 
 def r_sparse_solver(data, effects, q, repeats):

@@ -61,7 +61,7 @@ def test_an_uncorrected_intercept_keeps_the_fits_level(panel, estimator):
     result = pfm.quantreg("y ~ x + z + post | id", data, estimator=estimator).fit(
         cov_type="cluster"
     )
-    with pytest.warns(pfm.InferenceWarning, match="Intercept, post.*shift of the intercept"):
+    with pytest.warns(pfm.InferenceWarning, match="uncorrected.*Intercept, post.*shift of the"):
         corrected = result.bias_corrected()
     assert corrected.bias["z"] != 0
     assert corrected.fittedvalues.mean() == pytest.approx(result.fittedvalues.mean())
