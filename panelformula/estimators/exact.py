@@ -43,11 +43,11 @@ class Exact(Estimator):
         params = self.basis.to_slopes @ (start + solution.shared[: len(start)])
         return Estimate(q, params, solution.resid, solution.score, tuning, solution.converged, tied)
 
-    def _tied(self, resid: Floats) -> float:
+    def _tied(self, resid: Floats, slack: float = 1e-6) -> float:
         """Return the share of rows on an exact fit, beyond those that it must pass through."""
         size = np.abs(resid)
         typical = float(np.minimum(size, 100 * np.median(size[:: len(size) // 999 + 1])).mean())
-        on_fit = int(np.count_nonzero(size <= 1e-6 * max(typical, 1e-3 * size.mean())))
+        on_fit = int(np.count_nonzero(size <= slack * max(typical, 1e-3 * size.mean())))
         return max(on_fit - self.layout.n_parameters, 0) / len(size)
 
     def density(self, estimate: Estimate) -> Floats:

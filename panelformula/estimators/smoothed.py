@@ -12,6 +12,7 @@ from panelformula.numerics.newton import SmoothedSolver, Start
 from panelformula.numerics.threads import batches, map_threads
 
 _LOOSE_START = 2e-3
+_SUSPECT_SHARE = 0.03
 
 
 class Smoothed(Exact):
@@ -43,10 +44,17 @@ class Smoothed(Exact):
         ]
 
     def _start(self, q: float, tuning: Tuning) -> tuple[Start, float]:
-        """Return the exact fit with the bandwidth it implies, and its share of tied rows."""
-        exact = self.solver.solve(q, None if self.effects.factors is None else _LOOSE_START)
+        """Return a nearly exact fit, the bandwidth it implies, and its share of tied rows."""
+        if self.effects.factors is None:
+            exact = self.solver.solve(q, rough=not tuning.paper)
+            tied = self._tied(exact.resid)
+        else:
+            exact = self.solver.solve(q, _LOOSE_START)
+            # A loose fit leaves tied rows only near it, where rows of quiet units lie too.
+            suspect = self._tied(exact.resid, 10 * _LOOSE_START) > _SUSPECT_SHARE
+            tied = self._tied(self.solver.solve(q).resid) if suspect else 0.0
         bandwidth = tuning.bandwidth or self._bandwidth(exact.resid, tuning.paper)
-        return Start(q, bandwidth, exact.resid, exact.shared), self._tied(exact.resid)
+        return Start(q, bandwidth, exact.resid, exact.shared), tied
 
     def _bandwidth(self, resid: Floats, paper: bool) -> float:
         if self.effects.factors is None:

@@ -26,6 +26,7 @@ _MANY_ROWS = 20_000
 _MIN_ROWS_PER_SHARED = 100
 _MAX_SIMPLEX_STEPS = 24
 _MAX_DESCENT = 25
+_ROUGH = 0.1
 _DOUBTS = (0.4, 0.8, 2.4, 8.0, 32.0)
 
 
@@ -66,10 +67,16 @@ class ExactSolver:
             if chunk.units
         ]
 
-    def solve(self, q: float, tol: float | None = None, maxiter: int | None = None) -> Solution:
-        """Fit one quantile."""
+    def solve(
+        self, q: float, tol: float | None = None, maxiter: int | None = None, rough: bool = False
+    ) -> Solution:
+        """Fit one quantile.
+
+        A `rough` fit of a large panel may stop within a third of a standard error of the optimum.
+        Many tied rows make a corner there, with steep sides, so that fit is still solved in full.
+        """
         layout, tol, maxiter = self.layout, tol or TOLERANCE, maxiter or MAXITER
-        if self._worth_screening and (found := self._screen(q, tol, maxiter)):
+        if self._worth_screening and (found := self._screen(q, tol, maxiter, rough)):
             return found
         found = interior_point(layout, self.y, q, self.weights, tol=tol, maxiter=maxiter)
         if layout.units and layout.factors is None:
@@ -142,21 +149,23 @@ class ExactSolver:
         best, previous = point, None
         for _ in range(min(_MAX_DESCENT, maxiter) if self.layout.n_shared else 0):
             gradient = point.gradient
-            direction = self._least_squares.solve_shared(gradient)
-            # In squared standard errors. The loss is piecewise linear, which sets a floor.
-            distance = gradient @ direction / (q * (1 - q))
-            if point is best and distance < 0.02 * self.layout.n_shared:
+            # The loss is piecewise linear, which sets a floor.
+            if point is best and self._distance(gradient, q) < 0.02 * self.layout.n_shared:
                 break
             if previous is not None:
                 step, before = previous
                 bend = step @ (before - gradient)
                 ratio = step @ before / bend if bend > 0 else np.inf
                 sparsity *= float(np.clip(ratio, 0.25, 4.0))
-            previous = sparsity * direction, gradient
+            previous = sparsity * self._least_squares.solve_shared(gradient), gradient
             point = self._profile(q, point.shared + previous[0], point)
             if point.loss <= best.loss:
                 best = point
         return best, sparsity
+
+    def _distance(self, gradient: Floats, q: float) -> float:
+        """Return how far off the optimum is, in squared standard errors."""
+        return float(gradient @ self._least_squares.solve_shared(gradient)) / (q * (1 - q))
 
     def _in_doubt(self, point: _Profile, q: float, reach: float) -> _Doubt:
         """Return the rows that could swap sides if each moved by `reach` standard errors."""
@@ -175,7 +184,7 @@ class ExactSolver:
             )
         return _Doubt(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _screen(self, q: float, tol: float, maxiter: int) -> Solution | None:
+    def _screen(self, q: float, tol: float, maxiter: int, rough: bool) -> Solution | None:
         """Return the certified optimum, or None when too many rows stay in doubt."""
         layout, weights = self.layout, self.weights
         best, sparsity = self._opening(q)
@@ -185,6 +194,8 @@ class ExactSolver:
         if layout.units and loose > layout.units.count / 2:
             return None
         best, sparsity = self._descend(best, sparsity, q, maxiter)
+        if rough and layout.n_rows >= _MANY_ROWS and self._distance(best.gradient, q) < _ROUGH:
+            return Solution(best.resid, best.score, best.shared, False)
         for reach in _DOUBTS:
             doubt = self._in_doubt(best, q, reach * sparsity * np.sqrt(q * (1 - q)))
             if len(doubt.rows) > layout.n_rows / 2:

@@ -3,7 +3,7 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import panelformula as pfm
-from panelformula.numerics import layout, threads
+from panelformula.numerics import exact, layout, threads
 from tests.replication import galvao_kato
 from tests.support import dummies, fit, make_panel, quietly, same
 
@@ -47,6 +47,33 @@ def test_a_quantile_does_not_depend_on_its_companions(keep, options, monkeypatch
     together = model.fit(quantiles)
     for q in quantiles:
         same(together[q], model.fit(q))
+
+
+@pytest.mark.parametrize("q", [0.15, 0.5])
+def test_a_large_panel_needs_only_a_rough_start(q, monkeypatch):
+    data = make_panel(1200, 20)
+    rough, start = fit(data, q=q), fit(data, q=q, estimator="exact")
+    loss, score = loss_and_score(rough.resid, q, rough.bandwidth, 4)
+    assert np.abs(data[["x", "z"]].T @ score).max() < 1e-4
+    assert np.abs(np.bincount(data["id"], score)).max() < 1e-6
+    assert loss.sum() < loss_and_score(start.resid, q, rough.bandwidth, 4)[0].sum()
+    recoded = data.assign(id=-data["id"], x=data["x"] * 1e3, z=data["z"] * 1e3, y=data["y"] * 1e3)
+    same(rough, fit(recoded.sample(frac=1, random_state=0), q=q))
+    monkeypatch.setattr(exact, "_ROUGH", 0.0)
+    full = fit(data, q=q)
+    assert 0 < np.abs((rough.params - full.params) / full.bse).max() < 0.2
+
+
+@pytest.mark.parametrize(("units", "options"), [(200, {"factors": 1}), (1200, {})])
+def test_an_inexact_start_does_not_hide_ties(units, options):
+    data = make_panel(units, 20)
+    data["y"] = np.random.default_rng(0).poisson(3, len(data))
+    messages = []
+    for estimator in ("exact", "smoothed"):
+        with pytest.warns(pfm.InferenceWarning, match="rows are tied") as caught:
+            fit(data, estimator=estimator, **options)
+        messages.append(str(caught[0].message))
+    assert messages[0] == messages[1]
 
 
 def test_paper_bandwidth_follows_the_exact_fits_deviation(panel):
