@@ -13,7 +13,7 @@ from panelformula.numerics.basis import orthonormalize
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.groups import bin_sums, constant_within
 from panelformula.numerics.layout import Layout
-from panelformula.numerics.products import blend, gram, inner
+from panelformula.numerics.products import blend, inner, squares
 
 
 @dataclass(frozen=True)
@@ -186,8 +186,8 @@ def _noise_scale(x: Floats, means: Floats, known: FactorFit, two_way: BlockSolve
     free = int(np.maximum(sample.units.sizes - len(factors), 0).sum())
     if free < sample.units.count:
         solve, free = two_way, max(len(weights) - two_way.layout.n_parameters, 1)
-    spread = np.sqrt(gram(x, weights).diagonal() / len(weights))
-    noise = np.sqrt(gram(solve.residuals(x, out=x), weights).diagonal() / free)
+    spread = np.sqrt(squares(x, weights) / len(weights))
+    noise = np.sqrt(squares(solve.residuals(x, out=x), weights) / free)
     # A regressor that is common to all units has no noise, and is itself a factor.
     return np.where(spread > 0, np.maximum(noise, 1e-6 * spread), 1.0)
 

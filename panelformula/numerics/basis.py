@@ -7,7 +7,7 @@ from scipy import linalg
 
 from panelformula._typing import Bools, Floats
 from panelformula.numerics.block import BlockSolve
-from panelformula.numerics.products import gram, inner, overwrite
+from panelformula.numerics.products import gram, inner, overwrite, squares
 
 # What is left of a column, as a share of its spread. Above the noise of single precision, in which
 # Stata stores its numbers.
@@ -50,7 +50,7 @@ def orthonormalize(x: Floats, weights: Floats, effects: BlockSolve | None) -> Ba
     else:
         shift = np.zeros(p)
     left = x - shift[:, None]
-    spread = np.sqrt(gram(left, weights).diagonal() / n)
+    spread = np.sqrt(squares(left, weights) / n)
     if effects is not None:
         effects.residuals(left, out=left)
     floor = _COLLINEAR * spread + 8 * _ROUNDING * np.abs(shift)

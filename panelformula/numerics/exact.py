@@ -18,6 +18,7 @@ from panelformula.numerics.interior import MAXITER, TOLERANCE, Solution, interio
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.products import inner
 from panelformula.numerics.scale import robust_scale
+from panelformula.numerics.threads import map_threads
 from panelformula.numerics.unit_quantiles import UnitFit, UnitQuantiles
 from panelformula.numerics.unit_simplex import UnitSimplex
 
@@ -36,7 +37,7 @@ class _Profile(NamedTuple):
     shared: Floats
     resid: Floats
     score: Floats
-    fits: list[UnitFit]
+    fits: tuple[UnitFit, ...]
     loss: float
     gradient: Floats
 
@@ -132,15 +133,18 @@ class ExactSolver:
 
     def _profile(self, q: float, shared: Floats, near: _Profile | None = None) -> _Profile:
         resid, score = np.empty_like(self.y), np.empty_like(self.y)
-        fits, gradient = [], np.zeros(len(shared))
-        for j, (rows, _, chunk) in enumerate(self.layout.chunks):
+        chunks = self.layout.chunks
+
+        def fit_chunk(j: int) -> tuple[UnitFit, Floats]:
+            rows, _, chunk = chunks[j]
             common = chunk.shared_fit(shared) if shared.any() else 0.0
             np.subtract(self.y[rows], common, out=resid[rows])
-            fits.append(
-                self._solvers[j].fit(resid[rows], score[rows], q, near.fits[j] if near else None)
-            )
-            gradient += chunk.shared_sums(self.weights[rows] * score[rows])
-        return _Profile(shared, resid, score, fits, sum(fit.loss for fit in fits), gradient)
+            fit = self._solvers[j].fit(resid[rows], score[rows], q, near.fits[j] if near else None)
+            return fit, chunk.shared_sums(self.weights[rows] * score[rows])
+
+        fits, sums = zip(*map_threads(fit_chunk, range(len(chunks)), len(resid)), strict=True)
+        loss = sum(fit.loss for fit in fits)
+        return _Profile(shared, resid, score, fits, loss, np.sum(sums, axis=0))
 
     def _descend(
         self, point: _Profile, sparsity: float, q: float, maxiter: int

@@ -10,6 +10,7 @@ from scipy import sparse
 from panelformula._typing import Bools, Floats, Ints
 
 _MANY_ROWS = 50_000
+_SHORT = 20
 
 
 class Groups:
@@ -56,8 +57,11 @@ class Groups:
                 return np.einsum("...t->...", table)
             return np.einsum("...nt,nt->...n", table, weights.reshape(self.count, self.length))
         values = values if weights is None else values * weights
-        if values.ndim == 1 and values.dtype == np.float64 and len(values) > _MANY_ROWS:
-            return self._members @ values
+        many_and_short = _MANY_ROWS < values.shape[-1] < _SHORT * self.count
+        if many_and_short and values.size and values.dtype == np.float64:
+            if values.ndim == 1:
+                return self._members @ values
+            return np.stack([self.sum(each) for each in values])
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def mean(self, values: Floats, weights: Floats | None = None) -> Floats:

@@ -46,6 +46,11 @@ def gram(x: Floats, weights: Floats) -> Floats:
     return total
 
 
+def squares(x: Floats, weights: Floats) -> Floats:
+    """Return the diagonal of `gram`."""
+    return np.einsum("pn,pn,n->p", x, x, weights)
+
+
 def blend(mix: Floats, x: Floats, out: Floats | None = None) -> Floats:
     """Return ``mix @ x`` for a small matrix or vector `mix`."""
     n = x.shape[1]

@@ -16,17 +16,17 @@ def inverse_root(gram: Floats) -> tuple[Floats, Floats]:
     size = len(gram)
     if size == 1:
         pivot = gram[0, 0]
-        return np.where(pivot > 0, pivot, np.inf)[None, None] ** -0.5, pivot
+        return 1 / np.sqrt(np.where(pivot > 0, pivot, np.inf))[None, None], pivot
     rest, root = gram.copy(), np.zeros_like(gram)
     root[range(size), range(size)] = 1.0
     smallest = np.full(gram.shape[-1], np.inf)
     for j in range(size):
         pivot = rest[j, j]
         smallest = np.minimum(smallest, pivot)
-        scale = np.where(pivot > _RANK_TOLERANCE * np.abs(gram[j, j]), pivot, np.inf) ** -0.5
-        column = rest[j + 1 :, j] * scale
-        root[j] *= scale
-        root[j + 1 :] -= column[:, None] * root[j]
+        scale = 1 / np.sqrt(np.where(pivot > _RANK_TOLERANCE * np.abs(gram[j, j]), pivot, np.inf))
+        column, row = rest[j + 1 :, j] * scale, root[j, : j + 1]
+        row *= scale
+        root[j + 1 :, : j + 1] -= column[:, None] * row
         rest[j + 1 :, j + 1 :] -= column[:, None] * column
     return root, smallest
 
