@@ -12,6 +12,7 @@ from panelformula.numerics.scale import effective_size, quantile, robust_scale
 
 _STEPS = 6
 _FLOOR = 1e-6
+_FAR = 40.0
 
 
 def hall_sheather(q: float, n: float) -> float:
@@ -56,25 +57,37 @@ def density_weights(
     the density, by up to twice in a short panel. Refitting the effects under the kernel-smoothed
     loss makes the weights those of its profile Hessian, which is free of that error.
     """
-    z = resid / (2 * bandwidth)
-    density, pull = np.empty_like(z), np.empty_like(z)
-
-    def weigh() -> None:
-        np.tanh(z, out=pull)
-        np.subtract(1 + _FLOOR, np.square(pull, out=density), out=density)
-        np.multiply(density, weights, out=density)
-
-    weigh()
-    for _ in range(_STEPS if effects.units else 0):
-        pull += 2 * q - 1
-        pull *= weights
-        # A ridge of the gradient's size keeps a unit with no row near zero from leaping.
-        ridge = np.abs(effects.unit_sums(pull)).max(axis=0)
-        root = small.inverse_root(small.add_diagonal(effects.unit_gram(density), ridge / 2))[0]
-        damping = np.abs(effects.shared_sums(pull)) / 2
-        z -= BlockSolve(effects, density, root, damping).solve(pull, out=pull).fitted
-        weigh()
-        if ridge.mean() < 0.02:
+    z, density = resid / bandwidth, np.empty_like(resid)
+    last = _STEPS if effects.units else 0
+    for step in range(_STEPS + 1):
+        sums = []
+        for rows, _, chunk in effects.chunks:
+            pull = _weigh(z[rows], weights[rows], density[rows])
+            if step < last:
+                pull += 2 * (q[rows] if isinstance(q, np.ndarray) else q) - 1
+                pull *= weights[rows]
+                gram = chunk.unit_gram(density[rows])
+                sums.append((chunk.unit_sums(pull), gram, chunk.shared_sums(pull)))
+        if step == last:
             break
+        owns, grams, parts = zip(*sums, strict=True)
+        own, gram, shared = np.hstack(owns), np.concatenate(grams, axis=2), np.sum(parts, axis=0)
+        # A ridge of the gradient's size keeps a unit with no row near zero from leaping.
+        ridge = np.abs(own).max(axis=0)
+        root = small.inverse_root(small.add_diagonal(gram, ridge / 2))[0]
+        block = BlockSolve(effects, density, root, np.abs(shared) / 2)
+        effects.fitted(*block.coefficients(-2 * own, -2 * shared), out=z, base=z)
+        if ridge.mean() < 0.02:
+            last = step + 1
     density /= 4 * bandwidth
     return density
+
+
+def _weigh(z: Floats, weights: Floats, density: Floats) -> Floats:
+    """Fill `density`, and return ``tanh(z / 2)``. Without AVX-512, exp is twice as fast as tanh."""
+    pull = z.clip(-_FAR, _FAR)
+    np.add(np.exp(pull, out=pull), 1, out=pull)
+    np.subtract(1, np.divide(2, pull, out=pull), out=pull)
+    np.subtract(1 + _FLOOR, np.square(pull, out=density), out=density)
+    density *= weights
+    return pull

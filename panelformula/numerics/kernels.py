@@ -6,6 +6,7 @@ from numpy.polynomial import Polynomial
 from panelformula._typing import Floats
 from panelformula.numerics.products import blend
 
+_MANY_ROWS = 30_000
 _EVEN_COEFFICIENTS = {
     2: 15 / 16 * np.array([1.0, -2, 1]),
     4: 105 / 64 * np.array([1.0, -5, 7, -3]),
@@ -62,6 +63,19 @@ class Kernel:
 
     def loss(self, z: Floats, q: Floats | float, out: Floats | None = None) -> Floats:
         """Return ``z (q - G(z))`` and its two derivatives, (3, n), for residuals in bandwidths."""
+        if len(z) < _MANY_ROWS:
+            return self._polynomials(z, q, out)
+        # Most rows are beyond a bandwidth, where this is the check loss.
+        out = np.empty((3, len(z))) if out is None else out
+        band = np.flatnonzero(np.abs(z, out=out[0]) < 1)
+        np.multiply(np.subtract(q, z < 0, out=out[1]), z, out=out[0])
+        out[2] = 0.0
+        inside = self._polynomials(z.take(band), q.take(band) if isinstance(q, np.ndarray) else q)
+        for whole, part in zip(out, inside, strict=True):
+            whole[band] = part
+        return out
+
+    def _polynomials(self, z: Floats, q: Floats | float, out: Floats | None = None) -> Floats:
         inside, powers = z.clip(-1.0, 1.0), np.empty((self._loss.shape[1], len(z)))
         powers[0] = 1.0
         np.subtract(1.0, np.square(inside, out=powers[1]), out=powers[1])

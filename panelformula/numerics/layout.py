@@ -213,13 +213,13 @@ class Layout:
         out: Floats | None = None,
         base: Floats | None = None,
     ) -> Floats:
-        """Return the fitted values of all the coefficients, added to any `base`."""
+        """Return the fitted values of all the coefficients, plus any `base`, which may be `out`."""
         out = np.empty(self.n_rows) if out is None else out
         for rows, members, chunk in self.chunks:
             fit = chunk.unit_fit(loadings[:, members]) if self.units else 0.0
-            np.add(fit, chunk.shared_fit(shared) if self.n_shared else 0.0, out=out[rows])
             if base is not None:
-                out[rows] += base[rows]
+                fit += base[rows]
+            np.add(fit, chunk.shared_fit(shared) if self.n_shared else 0.0, out=out[rows])
         return out
 
     @cached_property
