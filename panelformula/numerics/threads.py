@@ -10,7 +10,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _MIN_ROWS = 80_000
-_BATCH_ROWS = 1_000_000
+# Rows times items at work at once, over all threads. Smoothed quantiles take 30 bytes for each.
+_BATCH_ROWS = 20_000_000
 _MAX_THREADS = 4
 _NAME = "panelformula"
 
@@ -27,7 +28,7 @@ def _threads(n_rows: int) -> int:
 def batches(items: Sequence[Item], n_rows: int) -> list[Sequence[Item]]:
     """Cut `items` into even runs, as long as memory allows and as many for each thread."""
     threads = _threads(n_rows)
-    rounds = -(-len(items) // (threads * max(_BATCH_ROWS // n_rows, 1)))
+    rounds = -(-len(items) // (threads * max(_BATCH_ROWS // (threads * n_rows), 1)))
     count = min(threads * rounds, len(items))
     return [items[len(items) * j // count : len(items) * (j + 1) // count] for j in range(count)]
 
