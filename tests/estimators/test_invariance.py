@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import panelformula as pfm
+from panelformula.numerics import kernels, layout, threads
 from tests.support import ESTIMATORS, make_panel, same
 
 
@@ -54,3 +55,25 @@ def test_an_effect_that_another_implies_adds_no_bias(estimator):
     data = make_panel()
     first, second = (run(data, estimator, each)[2] for each in ("id", "id + region"))
     np.testing.assert_allclose(second.bias, first.bias, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "effects", "factors"),
+    [
+        *((estimator, "id", None) for estimator in ESTIMATORS),
+        ("smoothed", "id + year", None),
+        ("smoothed", "id", 1),
+        ("exact", "id", 1),
+    ],
+)
+def test_the_shortcuts_for_large_panels_change_nothing(estimator, effects, factors, monkeypatch):
+    def fit():
+        options = {"estimator": estimator, "factors": factors, "weights": "w"}
+        model = pfm.quantreg(f"y ~ x + z | {effects}", make_panel(250, keep=0.95), **options)
+        return model.fit(0.3, cov_type="cluster")
+
+    plain = fit()
+    monkeypatch.setattr(layout, "_CHUNK_ROWS", 500)
+    monkeypatch.setattr(threads, "_MIN_ROWS", 0)
+    monkeypatch.setattr(kernels, "_MANY_ROWS", 0)
+    same(plain, fit())

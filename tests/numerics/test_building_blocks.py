@@ -37,6 +37,7 @@ def test_products_in_pieces_are_the_whole_products():
     x, w, mix = rng.normal(size=(4, 40_001)), rng.random(40_001), rng.normal(size=(3, 4))
     np.testing.assert_allclose(products.inner(x, w), x @ w)
     np.testing.assert_allclose(products.gram(x, w), (x * w) @ x.T)
+    np.testing.assert_allclose(products.squares(x, w), x**2 @ w)
     np.testing.assert_allclose(products.blend(mix[0], x), mix[0] @ x)
     np.testing.assert_allclose(products.overwrite(mix, x.copy()), mix @ x)
 
@@ -45,6 +46,9 @@ def test_ragged_sums_of_many_rows():
     groups = Groups(np.random.default_rng(0).integers(1, 9, 20_000))
     values = np.sin(np.arange(groups.sizes.sum()))
     np.testing.assert_allclose(groups.sum(values), np.bincount(groups.codes, values), atol=1e-12)
+    np.testing.assert_array_equal(
+        groups.sum(np.array([values, -values])), np.outer([1, -1], groups.sum(values))
+    )
 
 
 @pytest.mark.parametrize("kind", ["normal", "sorted", "periodic", "tied"])
