@@ -58,18 +58,14 @@ def density_weights(
     loss makes the weights those of its profile Hessian, which is free of that error.
     """
     z, density = resid / bandwidth, np.empty_like(resid)
-    last = _STEPS if effects.units else 0
-    for step in range(_STEPS + 1):
+    for _ in range(_STEPS if effects.units else 0):
         sums = []
         for rows, _, chunk in effects.chunks:
             pull = _weigh(z[rows], weights[rows], density[rows])
-            if step < last:
-                pull += 2 * (q[rows] if isinstance(q, np.ndarray) else q) - 1
-                pull *= weights[rows]
-                gram = chunk.unit_gram(density[rows])
-                sums.append((chunk.unit_sums(pull), gram, chunk.shared_sums(pull)))
-        if step == last:
-            break
+            pull += 2 * (q[rows] if isinstance(q, np.ndarray) else q) - 1
+            pull *= weights[rows]
+            gram = chunk.unit_gram(density[rows])
+            sums.append((chunk.unit_sums(pull), gram, chunk.shared_sums(pull)))
         owns, grams, parts = zip(*sums, strict=True)
         own, gram, shared = np.hstack(owns), np.concatenate(grams, axis=2), np.sum(parts, axis=0)
         # A ridge of the gradient's size keeps a unit with no row near zero from leaping.
@@ -78,7 +74,9 @@ def density_weights(
         block = BlockSolve(effects, density, root, np.abs(shared) / 2)
         effects.fitted(*block.coefficients(-2 * own, -2 * shared), out=z, base=z)
         if ridge.mean() < 0.02:
-            last = step + 1
+            break
+    for rows, _, _ in effects.chunks:
+        _weigh(z[rows], weights[rows], density[rows])
     density /= 4 * bandwidth
     return density
 

@@ -153,23 +153,25 @@ class ExactSolver:
         best, previous = point, None
         for _ in range(min(_MAX_DESCENT, maxiter) if self.layout.n_shared else 0):
             gradient = point.gradient
+            direction, distance = self._heading(gradient, q)
             # The loss is piecewise linear, which sets a floor.
-            if point is best and self._distance(gradient, q) < 0.02 * self.layout.n_shared:
+            if point is best and distance < 0.02 * self.layout.n_shared:
                 break
             if previous is not None:
                 step, before = previous
                 bend = step @ (before - gradient)
                 ratio = step @ before / bend if bend > 0 else np.inf
                 sparsity *= float(np.clip(ratio, 0.25, 4.0))
-            previous = sparsity * self._least_squares.solve_shared(gradient), gradient
+            previous = sparsity * direction, gradient
             point = self._profile(q, point.shared + previous[0], point)
             if point.loss <= best.loss:
                 best = point
         return best, sparsity
 
-    def _distance(self, gradient: Floats, q: float) -> float:
-        """Return how far off the optimum is, in squared standard errors."""
-        return float(gradient @ self._least_squares.solve_shared(gradient)) / (q * (1 - q))
+    def _heading(self, gradient: Floats, q: float) -> tuple[Floats, float]:
+        """Return the direction of the optimum, and its distance in squared standard errors."""
+        direction = self._least_squares.solve_shared(gradient)
+        return direction, float(gradient @ direction) / (q * (1 - q))
 
     def _in_doubt(self, point: _Profile, q: float, reach: float) -> _Doubt:
         """Return the rows that could swap sides if each moved by `reach` standard errors."""
@@ -198,7 +200,7 @@ class ExactSolver:
         if layout.units and loose > layout.units.count / 2:
             return None
         best, sparsity = self._descend(best, sparsity, q, maxiter)
-        if rough and layout.n_rows >= _MANY_ROWS and self._distance(best.gradient, q) < _ROUGH:
+        if rough and layout.n_rows >= _MANY_ROWS and self._heading(best.gradient, q)[1] < _ROUGH:
             return Solution(best.resid, best.score, best.shared, False)
         for reach in _DOUBTS:
             doubt = self._in_doubt(best, q, reach * sparsity * np.sqrt(q * (1 - q)))
