@@ -49,6 +49,17 @@ def test_without_common_shocks_it_stays_near_the_unit_clusters_and_nothing_warns
     assert ratios.min() >= 1 - 1e-9 and ratios.mean() < 1.3 and warned.mean() < 0.04
 
 
+def test_the_jackknife_does_not_inflate_it():
+    def experiment(rng):
+        model = pfm.quantreg(SHOCKED.formula, SHOCKED.draw(rng), estimator="exact")
+        plain = model.fit(cov_type="driscoll-kraay")
+        return plain.bse["x"] ** 2, plain.bias_corrected("jackknife").bse["x"] ** 2
+
+    # Here the true ratio is 1.2, and a step between the halves would make it 2.
+    plain, jackknifed = repeat(experiment, 30, seed=2).mean(axis=0)
+    assert 1 < jackknifed / plain < 1.6
+
+
 def test_serves_every_correction_and_a_cross_section(panel):
     result = pfm.quantreg("y ~ x | id", panel).fit([0.3, 0.6], cov_type="driscoll-kraay", lags=2)
     for method in ("jackknife", "simulation", "analytical"):

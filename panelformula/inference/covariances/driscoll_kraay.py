@@ -54,7 +54,7 @@ class DriscollKraay(Covariance):
 
     def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
         """Return the covariance, with t critical values on the degrees of freedom that it has."""
-        sums = found.total("sums")
+        sums = self._around_one_estimate(found).total("sums")
         shape, rows = sums.shape[:2], sums.reshape(-1, sums.shape[-1])
         series = level_sums(self._periods, rows, self._count)
         if self.request.lags is None:
@@ -67,6 +67,20 @@ class DriscollKraay(Covariance):
         return Uncertainty(
             cov.reshape(shape * 2), df.reshape(shape), float(df.min()), np.zeros(shape, bool)
         )
+
+    def _around_one_estimate(self, found: Combination) -> Combination:
+        """Take each subpanel's influence at the full sample's estimate, and not at its own.
+
+        Otherwise it sums to zero in each half of time. That leaves a step in the series, which the
+        slowest cosine would count four times over.
+        """
+        full, *subpanels = found.measures
+        for j, each in enumerate(subpanels):
+            used = (each.sums != 0) * self.data.weights
+            shares = each.excess + used / np.maximum(used.sum(axis=-1, keepdims=True), 1e-300)
+            gap = (each.params - full.params)[..., None]
+            subpanels[j] = each._replace(sums=each.sums + gap * shares)
+        return found._replace(measures=[full, *subpanels])
 
     def _bartlett(self, series: Floats, lags: int) -> Floats:
         cov, positions = inner(series, series), self._positions
