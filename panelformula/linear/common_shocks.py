@@ -11,6 +11,7 @@ from panelformula.inference.checks import RARE, Check
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.hypotheses import p_values
 from panelformula.linear.estimator import Estimator
+from panelformula.linear.shock_loadings import PeriodPairs
 from panelformula.numerics.groups import bin_sums, constant_within
 from panelformula.numerics.products import inner, linear_combination
 
@@ -31,6 +32,7 @@ def common_shocks(
     Summing the influence by period finds any kind of common shock, but has only as many degrees of
     freedom as there are periods. Without period effects, Moulton's (1986) formula is far sharper,
     since the common parts of the regressor and of the errors are each estimated from all units.
+    With them, a short panel is also tested on its pairs of periods.
     """
     data, regression = estimator.sample, estimator.mean_regression
     periods, kept = data.periods, np.flatnonzero(regression.basis.kept)
@@ -56,12 +58,18 @@ def common_shocks(
     normal = NormalDist()
     left = max(normal.pdf(normal.inv_cdf(q)) ** 2 / (q * (1 - q)) for q in quantiles)
     add, first = clusters.adder(), len(estimator.kept) - len(regression.slopes)
+    sharper = has_effects and PeriodPairs.suits(data)
+    pairs = PeriodPairs(data, errors, bool(regression.lags)) if sharper else None
     for j, own in zip(kept.tolist(), mix, strict=True):
         direction = linear_combination(own, columns)
         rows = direction * errors
         alone, clustered = inner(rows, rows) or np.inf, np.square(add(rows)).sum() or np.inf
         ratio = np.square(np.bincount(periods, rows)).sum() / alone * kept_variance
         excess, p_value = ratio - 1, _chance(data, rows, ratio) * len(kept)
+        if pairs and p_value > RARE:
+            across, seen = pairs.test(direction)
+            if seen * len(kept) < RARE:
+                excess, p_value = across * kept_variance - 1, seen * len(kept)
         if chance < min(RARE, p_value):
             direction *= data.weights
             crowding = (
@@ -99,7 +107,7 @@ def _orthogonal_parts(estimator: Estimator) -> tuple[Floats, Floats]:
 
     later = units.spread(units.sum(resid)) - resid - earlier(resid)
     errors = weights * (resid - later / np.maximum(after, 1)) * (before * after > 0)
-    return columns - earlier(columns) / np.maximum(before, 1), errors
+    return (columns - earlier(columns) / np.maximum(before, 1)) * (before > 0), errors
 
 
 def _chance(data: PanelData, rows: Floats, ratio: float) -> float:
