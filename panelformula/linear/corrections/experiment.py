@@ -12,8 +12,10 @@ from panelformula.linear.corrections.error_model import CLIP, Summary
 from panelformula.linear.corrections.working_model import WorkingModel
 from panelformula.linear.estimator import Estimate, Estimator, Influence
 from panelformula.linear.sandwich import Bread
+from panelformula.numerics.groups import Groups
 from panelformula.numerics.products import inner, linear_combination
 from panelformula.numerics.threads import map_threads
+from panelformula.numerics.unit_quantiles import UnitQuantiles
 
 # A quantile's Nickell bias over that of least squares. It is one for normal errors, and runs from
 # 0.4 to 1.4 for Galvao and Kato's (2016) skewed ones.
@@ -96,7 +98,21 @@ class Experiment:
             return Trial(estimate.params - truth, sums, usual, response - quantile, quantile, [])
         below = self._units.sum(self._directions, estimate.q - (errors < quantile))
         controls = [below, *self._controls]
+        if not self.model.lags:
+            controls.append(self._units.sum(self._directions, self._rank_scores(estimate.q)))
         return Trial(estimate.params - truth, sums, usual, response - quantile, quantile, controls)
+
+    def _rank_scores(self, q: float) -> Floats:
+        """Return the scores that each unit's own quantile would leave, were its scale constant.
+
+        They carry the noise of estimating the fixed effects. Persistent errors are most often
+        extreme at a unit's ends, so each loses the mean of its place in units of its length.
+        """
+        units, resid = self._units, self.model.draw.errors.copy()
+        fit = UnitQuantiles(units, np.ones(len(resid))).fit(resid, np.empty_like(resid), q, None)
+        lengths, kinds = np.unique(units.sizes, return_inverse=True)
+        places = units.spread(Groups(lengths).starts[kinds]) + units.ranks()
+        return fit.score - (np.bincount(places, fit.score) / np.bincount(places))[places]
 
     @cached_property
     def _attenuation(self) -> float:

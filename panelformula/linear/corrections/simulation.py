@@ -13,6 +13,10 @@ from panelformula.linear.corrections.experiment import Experiment, scale_influen
 from panelformula.linear.corrections.working_model import WorkingModel
 from panelformula.numerics.products import inner
 
+# The share by which the working model misjudges the bias that comes from the errors' scale: the
+# root mean square over short, wide designs with skewed, heavy-tailed and persistent errors.
+_MODEL_ERROR = 0.06
+
 
 class Simulation(Correction):
     """Subtracts the estimator's error on a working model of this very panel."""
@@ -36,10 +40,11 @@ class Simulation(Correction):
             nickell_rows = regression.influence() - regression.adjusted.slopes.rows
 
         add = units.sum if covariance.resamples else covariance.clusters.adder()
-        biases, influences, noises = [], [], []
+        biases, influences, noises, doubts = [], [], [], []
         for k, trial in enumerate(simulated.trials):
             ratio = simulated.nickell_ratio(trial)
             bias, noise = simulated.controlled(trial, ratio)
+            doubts.append(_MODEL_ERROR * self._led(trial.shrinkage * model.scale_slopes))
             bias += self._led(trial.shrinkage * unmatched + ratio * nickell)
             rows = self._led(trial.shrinkage[:, None] * scale_rows + ratio * nickell_rows)
             if k < len(self.estimates) and (extra := estimator.factor_bias(self.estimates[k])):
@@ -50,7 +55,9 @@ class Simulation(Correction):
         found = Expansion(np.array(biases), np.array(influences), units.codes)
         params = self.full.params - found.bias
         sums = self.full.sums if covariance.resamples else self.full.sums - found.sums
-        flat = np.concatenate(noises)
+        flat = np.column_stack(
+            [np.concatenate(noises), (np.array(doubts) * estimator.kept).ravel()]
+        )
         noise = inner(flat, flat).reshape(params.shape * 2)
         errors = np.array([trial.standard_errors for trial in simulated.trials])
         size = np.abs(self.full.params - params)[:, estimator.kept] / errors[:, estimator.kept]

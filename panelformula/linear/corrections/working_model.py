@@ -7,32 +7,26 @@ import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats, Ints
-from panelformula.design.panel_data import FactorRule, PanelData
+from panelformula.design.panel_data import PanelData
 from panelformula.linear.corrections import error_model
+from panelformula.linear.corrections.copies import copied_units, stack_copies
 from panelformula.linear.corrections.error_model import CLIP, ErrorModel, Summarizer, Summary
-from panelformula.linear.corrections.unit_order import unit_order
 from panelformula.linear.estimator import Estimator
 from panelformula.linear.lagged_outcomes import LEAST_SCALE, calendar_positions
 from panelformula.linear.mean_regression import LONGEST_GAP
-from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.period_grid import PeriodGrid
 from panelformula.numerics.products import inner, linear_combination
 from panelformula.numerics.unit_quantiles import UnitQuantiles
 
-# Observations to simulate, which a fit takes about a tenth of a second for. With the controls, 25
-# copies bring the simulation's noise to about a tenth of a standard error, so more are not made.
-_OBSERVATIONS, _MOST_COPIES = 50_000, 25
-# From here on the cost matters more than the noise, which standard errors count: one copy is made,
-# and tuned in half as many steps.
-_LARGE = 80_000
-# The most levels of further fixed effects in a stack: its equations still factor in milliseconds.
-_MOST_LEVELS = 300
-# A fixed effect biases the slopes by about levels / sqrt(n) standard errors times their change
-# across quantiles. Under this ratio that is negligible, and the copies share its levels.
-_NEGLIGIBLE_LEVELS = 0.25
-# Tuning steps. The distribution is deconvolved step by step, so more would fit its noise.
-_STEPS = 8
+# Tuning steps. The distribution is deconvolved step by step, so more would fit its noise. A large
+# panel has less noise, and there the shape and the spread of scales, which are slow to part, go on
+# with up to this share of their last step. Twice as much overshot on heavy tails.
+_STEPS, _MOMENTUM = 8, 0.35
+# The observations at which that share starts to rise, and is reached.
+_NOISY, _PRECISE = 2_000, 20_000
+# Enough for two panels never to share a seed.
+_SEED_BITS = 64
 # Residuals blur the errors' distribution, and show little but its skew and its tails.
 _DEGREE = 3
 # Units for each regressor whose mean may predict their scales: the usual ten a coefficient.
@@ -59,7 +53,7 @@ class Draw(NamedTuple):
 class WorkingModel:
     """Copies of the panel with its own regressors, gaps, weights and first values, and new errors.
 
-    The random numbers are fixed, and dealt to the units in an order that only their data set.
+    The random numbers, and the order in which units are dealt them, depend on the data alone.
 
     Attributes
     ----------
@@ -87,10 +81,10 @@ class WorkingModel:
             )
         self.estimator, self.lags = estimator, regression.lags
         self.slopes, resid = regression.adjusted.slopes.value, regression.adjusted.resid
-        self.copies = _count_copies(data)
-        members = np.tile(unit_order(estimator), self.copies)
+        members = copied_units(estimator)
         self.rows = rows = units.rows(members)
-        self.stack, self.within = _stack(estimator, rows, Groups(units.sizes[members]))
+        self.copies = len(rows) / len(resid)
+        self.stack, self.within = stack_copies(estimator, rows, Groups(units.sizes[members]))
         assert self.stack.units is not None
         self._columns = estimator.basis.x.take(rows, axis=1)
         self.exogenous = _exogenous_parts(estimator)
@@ -98,7 +92,7 @@ class WorkingModel:
             (estimator.basis.x - self.exogenous).take(rows, axis=1) if data.n_endogenous else None
         )
         self._grid = PeriodGrid(self.stack.units, calendar_positions(self.stack), LONGEST_GAP)
-        self._shocks = np.random.default_rng(0).standard_normal(self._grid.size)
+        self._shocks = _generator(estimator, rows).standard_normal(self._grid.size)
         self._base = self._without_errors()[rows] if self.lags else np.zeros(0)
 
         resid = resid if self.lags else _without_outliers(estimator, resid)
@@ -213,11 +207,9 @@ class WorkingModel:
         bounds = -min(self.most_correlation, 0.8), self.most_correlation
         first = np.clip((target.autocorrelation * length + 1) / max(length - 1, 1), *bounds)
         self.errors = replace(self.errors, correlation=float(first)).normalized()
-        basis, steps = (
-            self.estimator.basis,
-            _STEPS if len(self.estimator.weights) < _LARGE else _STEPS // 2,
-        )
-        for step in range(steps):
+        basis, before, size = self.estimator.basis, self.errors, np.log(len(target.scales))
+        momentum = float(np.interp(size, np.log([_NOISY, _PRECISE]), [0.0, _MOMENTUM]))
+        for step in range(_STEPS):
             (self.draw, self.reached), model = self._simulate(), self.errors
             if step in (0, _STEPS // 2):
                 self.jacobian = self._slope_jacobian()
@@ -225,14 +217,18 @@ class WorkingModel:
             slopes = model.slopes + np.linalg.solve(self.jacobian, target.slopes - now.slopes)
             slopes = (basis.to_slopes @ slopes)[basis.kept].clip(-self._limits, self._limits)
             lacking = (target.autocorrelation - now.autocorrelation) * (1 + 2 / length)
+            shape = _smoothed(model.scores, target.quantiles - now.quantiles)
+            spread = target.spread - now.spread + momentum * (model.variance - before.variance)
             self.errors = ErrorModel(
                 model.scores,
-                model.quantiles + _smoothed(model.scores, target.quantiles - now.quantiles),
+                model.quantiles + shape + momentum * (model.quantiles - before.quantiles),
                 model.level + target.level - now.level,
-                max(model.variance + target.spread - now.spread, 0.0),
+                max(model.variance + spread, 0.0),
                 np.linalg.solve(basis.to_slopes[basis.kept], slopes),
                 float(np.clip(model.correlation + lacking, *bounds)),
             ).normalized()
+            # The first step is long and mostly right, so it is not carried on.
+            before = model if step else self.errors
         self.draw, self.reached = self._simulate()
 
     def _slope_jacobian(self) -> Floats:
@@ -245,6 +241,16 @@ class WorkingModel:
         untouched = inner(draw.exogenous * (weights / now.scales), draw.exogenous) / len(weights)
         least = np.einsum("ab,ac,cb->b", vectors, untouched, vectors) / 10
         return (vectors * np.maximum(values, least)) @ vectors.T
+
+
+def _generator(estimator: Estimator, rows: Ints) -> np.random.Generator:
+    """Seed the random numbers by which of the first residuals are large.
+
+    With one seed for all data, panels of one design would share the simulation's noise as a bias.
+    """
+    size = np.abs(estimator.mean_regression.resid[rows[:_SEED_BITS]])
+    # No residual of round data is tied with this share of their mean.
+    return np.random.default_rng(np.packbits(size > size.mean() * np.pi / 4))
 
 
 def _smoothed(scores: Floats, step: Floats) -> Floats:
@@ -261,32 +267,6 @@ def _exogenous_parts(estimator: Estimator) -> Floats:
     mix = basis.to_slopes[kept].T
     mix = (mix * ~np.isin(kept, regression.lags.columns)) @ np.linalg.inv(mix)
     return basis.x - linear_combination(mix, basis.x - regression.fitted_basis)
-
-
-def _count_copies(data: PanelData) -> int:
-    n = len(data.outcome)
-    levels = sum(size for size in data.layout.levels if size > _NEGLIGIBLE_LEVELS * np.sqrt(n))
-    if n >= _LARGE or levels > 2 * _MOST_LEVELS:
-        return 1
-    return max(min(_OBSERVATIONS // n, _MOST_LEVELS // max(levels, 1), _MOST_COPIES), 2)
-
-
-def _stack(estimator: Estimator, rows: Ints, units: Groups) -> tuple[PanelData, BlockSolve]:
-    """Return the copies, in which estimated factors count as observed, and their fixed effects."""
-    data, n = estimator.sample, len(estimator.weights)
-    stack, copy = data.take(rows, units), np.arange(len(rows)) // n
-    effects = tuple(
-        codes + copy * size * (size > _NEGLIGIBLE_LEVELS * np.sqrt(n))
-        for codes, size in zip(stack.effects, data.layout.levels, strict=True)
-    )
-    stack = replace(stack, effects=effects, observed=None, factor_rule=None)
-    layout = stack.layout
-    if estimator.factors and estimator.effects.factors is not None:
-        observed = estimator.factors.layout.factors_at(rows)
-        rule = FactorRule(0, estimator.factors.intercept)
-        stack = replace(stack, observed=observed, factor_rule=rule)
-        layout = layout.with_factors(estimator.effects.factors_at(rows))
-    return stack, BlockSolve(layout, stack.weights)
 
 
 def _without_outliers(estimator: Estimator, resid: Floats) -> Floats:

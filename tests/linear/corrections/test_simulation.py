@@ -34,6 +34,35 @@ def test_removes_the_bias_of_a_short_static_panel(estimator):
     assert_removes(corrected(data, design.formula, 0.1, estimator=estimator), "x", design.truth)
 
 
+@pytest.mark.parametrize("lag", [None, 0.5])
+def test_a_large_panel_is_corrected_from_half_its_units(lag):
+    design = Design("", 24_000, 8, 0.1, errors="t(3)", slope=0.25, lag=lag)
+    result = corrected(design.draw(np.random.default_rng(8)), design.formula, 0.1)
+    assert_removes(result, design.term, design.truth, 5)
+    assert not result.caveats
+
+
+def test_heavy_tails_are_not_taken_for_units_of_different_shapes():
+    design = Design("", 9000, 8, 0.1, errors="t(3)", regressor="binary", serial=0.6, scales=0.5)
+    for seed in range(3):
+        data = design.draw(np.random.default_rng(seed))
+        result = corrected(data, design.formula, 0.1, estimator="exact")
+        assert_removes(result, "x", design.truth, 6)
+        assert not result.caveats
+
+
+def test_the_simulations_own_noise_is_small_beside_the_standard_error():
+    design = Design("", 3000, 8, 0.5, slope=0.0)
+    data = design.draw(np.random.default_rng(9))
+    results = []
+    for seed in range(12):
+        # A nudge far below the standard error, which deals out other random numbers.
+        nudged = data["x"] + np.random.default_rng(seed).normal(0, 1e-3, len(data))
+        results.append(corrected(data.assign(x=nudged), design.formula, 0.5, estimator="exact"))
+    noise = np.std([each.params for each in results], axis=0, ddof=1)
+    assert np.all(noise < 0.4 * results[0].bse)
+
+
 def test_handles_period_effects_gaps_and_weights():
     design = Design("", 800, 10, 0.5, lag=0.8, shocks="absorbed", gaps=True)
     data = design.draw(np.random.default_rng(2))
