@@ -21,7 +21,10 @@ from panelformula.numerics.threads import map_threads
 
 @dataclass(frozen=True)
 class Tuning:
-    """The options of a fit. None asks for the default, and `paper` for the source's constants."""
+    """The options of a fit. None asks for the default, and `paper` for the source's constants.
+
+    `slack` lets a fit that only serves another stop this many standard errors from its optimum.
+    """
 
     bandwidth: float | None = None
     paper: bool = False
@@ -30,6 +33,7 @@ class Tuning:
     penalty: float | None = None
     maxiter: int | None = None
     tol: float | None = None
+    slack: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,9 @@ MAXITER = 500
 _MANY_LEVELS = 30
 # The units' mean score while the shared coefficients are still far off.
 _ROUGH = 1e-3
+# Of thousands of units, some rest near a ridge and would slide off one by one, each at the cost of
+# a step on the whole panel. From this many observations they are seen down at once.
+_MANY_ROWS, _THOROUGH = 50_000, 1e-6
 # A mean score at which a step moves residuals by too little to change the curvature.
 _NEAR = 1e-6
 # From `_NEAR`, three steps that each gain a digit reach the tolerance.
@@ -56,11 +59,17 @@ class SmoothedSolver:
     """Finds a stationary point of the smoothed loss, no higher than the start.
 
     The dense regressors and each unit's factors should have a mean square of one, and the
-    weights should average one. Shared coefficients that are `held` do not move.
+    weights should average one. Shared coefficients that are `held` do not move. With `slack`, it
+    also stops once each one's score is within that many of its standard deviations.
     """
 
     def __init__(
-        self, layout: Layout, weights: Floats, kernel: Kernel, held: Bools | bool = False
+        self,
+        layout: Layout,
+        weights: Floats,
+        kernel: Kernel,
+        held: Bools | bool = False,
+        slack: float = 0.0,
     ) -> None:
         self.layout, self.weights, self._held = layout, weights, held
         self._profiler = UnitProfiler(layout, weights, kernel)
@@ -69,6 +78,8 @@ class SmoothedSolver:
         )
         self._size = sizes(np.concatenate([np.full(len(layout.x), float(layout.n_rows)), *counts]))
         self._many_levels = sum(layout.levels) > _MANY_LEVELS
+        self._rough = _THOROUGH if layout.n_rows >= _MANY_ROWS else _ROUGH
+        self._slack = slack
 
     def solve(
         self, starts: Sequence[Start], tol: float | None, maxiter: int | None
@@ -105,15 +116,17 @@ class SmoothedSolver:
         layout, profiler = self.layout, self._profiler
         shared, damping, converged = np.zeros(layout.n_shared), 1.0, False
         least, reuses, may_settle = 0.001 if self._many_levels else 0.1, 0, False
-        point = profiler.point(q, z)
-        yield point, _ROUGH
+        point, enough = profiler.point(q, z), self._slack * np.sqrt(q * (1 - q) / self._size)
+        yield point, self._rough
         loss, spare = self._loss(point), np.empty_like(point.z)
         for _ in range(maxiter):
             gradient = np.where(self._held, 0.0, layout.shared_sums(point.rows[1]))
             slope = np.abs(gradient) / self._size
             steepest = slope.max(initial=0.0)
             imbalance = (profiler.slopes(point.sums) / profiler.totals).max(initial=0.0)
-            converged = max(steepest, imbalance) <= tol
+            converged = max(steepest, imbalance) <= tol or (
+                np.all(slope <= enough) and imbalance <= enough.max(initial=0.0)
+            )
             if converged or damping > _MAX_DAMPING:
                 break
             if may_settle and steepest > _NEAR and (part := restless_part(layout, slope)):
@@ -134,7 +147,7 @@ class SmoothedSolver:
                 continue
             # The trial shares the point's other arrays, so that no step has to take fresh memory.
             trial = point._replace(z=layout.fitted(-change, -loadings, spare, base=point.z))
-            yield trial, min(max(steepest * min(100 * steepest, 0.1), tol), _ROUGH)
+            yield trial, min(max(steepest * min(100 * steepest, 0.1), tol), self._rough)
             if (after := self._loss(trial)) - loss <= ROUNDING * (layout.n_rows + abs(loss)):
                 point, spare, loss, damping = trial, point.z, after, max(damping / 3, least)
                 shared += change

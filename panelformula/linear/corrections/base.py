@@ -1,7 +1,7 @@
 """What every bias correction has in common, and what each must supply."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,8 +10,14 @@ from panelformula._typing import Bools, Floats, Ints
 from panelformula.design.panel_data import PanelData
 from panelformula.inference.checks import Check
 from panelformula.inference.statistic import Combination, Measure
-from panelformula.linear.estimator import Estimate, Estimator
+from panelformula.linear.estimator import Estimate, Estimator, Tuning
 from panelformula.linear.plan import Plan
+from panelformula.numerics.many_levels import has_many_levels
+
+# With many levels, a few go on sliding for two thirds of a smoothed fit's steps. Stopping once each
+# is within this many standard errors moves the slopes by less than the loss's own stationary points
+# differ. Under this many observations there is no time to save.
+_SLACK, _LARGE = 0.1, 50_000
 
 
 class Expansion(NamedTuple):
@@ -60,3 +66,10 @@ class Correction:
     def apply(self, wanted: Bools | bool = True) -> Corrected:
         """Remove the bias, of the `wanted` coefficients at least."""
         raise NotImplementedError
+
+    @property
+    def tunings(self) -> list[Tuning]:
+        """Each quantile's tuning, for fits to subpanels or to simulated panels."""
+        layout = self.estimator.layout
+        slack = _SLACK * (layout.n_rows >= _LARGE and has_many_levels(layout))
+        return [replace(each.tuning, slack=slack) for each in self.estimates]

@@ -10,7 +10,7 @@ from panelformula._errors import EstimationError
 from panelformula._typing import Floats
 from panelformula.linear.corrections.error_model import CLIP, Summary
 from panelformula.linear.corrections.working_model import WorkingModel
-from panelformula.linear.estimator import Estimate, Estimator, Influence
+from panelformula.linear.estimator import Estimate, Estimator, Influence, Tuning
 from panelformula.linear.sandwich import Bread
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.products import inner, linear_combination
@@ -41,14 +41,14 @@ class Experiment:
     """The estimator's fit to the working model's draw, beside the truth."""
 
     def __init__(
-        self, model: WorkingModel, quantiles: Sequence[float], estimates: Sequence[Estimate]
+        self, model: WorkingModel, quantiles: Sequence[float], tunings: Sequence[Tuning]
     ) -> None:
         self.model, (panel, self._net) = model, model.panel()
         assert panel.units is not None
         self._units, self._weights, draw = panel.units, panel.weights, model.draw
         try:
             self.estimator = estimator = type(model.estimator)(panel)
-            self.estimates = estimator.fit(quantiles, [each.tuning for each in estimates])
+            self.estimates = estimator.fit(quantiles, tunings)
         except EstimationError as error:
             raise EstimationError(
                 f'The simulation cannot fit its working model: {error} Try "jackknife".'

@@ -48,7 +48,7 @@ class Jackknife(Correction):
         assert data.units is not None
         try:
             half = type(estimator)(data.take(rows, Groups.from_codes(data.units.codes[rows])))
-            fits = half.fit(self.plan.quantiles, [each.tuning for each in self.estimates])
+            fits = half.fit(self.plan.quantiles, self.tunings)
         except EstimationError as error:
             raise EstimationError(
                 f"The jackknife cannot fit one half of this panel. In that subpanel: {error}"

@@ -27,7 +27,7 @@ class Simulation(Correction):
         """Correct every coefficient, and subtract the bias's influence from the estimate's."""
         estimator, covariance = self.estimator, self.plan.covariance
         model = WorkingModel(estimator)
-        simulated = Experiment(model, self.plan.quantiles, self.estimates)
+        simulated = Experiment(model, self.plan.quantiles, self.tunings)
         regression, units = estimator.dynamic_regression, estimator.sample.units
         assert units is not None
         scale_rows = scale_influence(model, model.target, model.exogenous, estimator.weights)

@@ -38,7 +38,7 @@ class Smoothed(Exact):
         common = pairs[0][1]
         order = common.kernel or (4 if self.effects.factors is None else 8)
         starts, tied = zip(*starmap(self._start, pairs), strict=True)
-        solver = SmoothedSolver(self.layout, self.weights, KERNELS[order])
+        solver = SmoothedSolver(self.layout, self.weights, KERNELS[order], slack=common.slack)
         solutions = solver.solve(starts, common.tol, common.maxiter)
         return [
             self._estimate(q, replace(common, bandwidth=bandwidth, kernel=order), solution, share)
