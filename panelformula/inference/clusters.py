@@ -40,6 +40,8 @@ class Clusters:
 
     def adder(self, rows: Ints | slice = slice(None)) -> Callable[[Floats], Floats]:
         """Return a function that sums one value for each of these rows into all the cells."""
+        if self.cells is None and isinstance(rows, slice):
+            return np.copy
         cells = np.arange(self.n_cells)[rows] if self.cells is None else self.cells[rows]
         if np.any(cells[1:] < cells[:-1]):
             return lambda values: bin_sums(cells, values, self.n_cells)

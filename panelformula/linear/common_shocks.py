@@ -13,6 +13,7 @@ from panelformula.inference.hypotheses import p_values
 from panelformula.linear.estimator import Estimator
 from panelformula.linear.shock_loadings import PeriodPairs
 from panelformula.numerics.groups import bin_sums, constant_within
+from panelformula.numerics.levels import Levels
 from panelformula.numerics.products import inner, linear_combination
 
 # With this much variance left out, a 95% interval covers 92%.
@@ -125,9 +126,7 @@ def _chance(data: PanelData, rows: Floats, ratio: float) -> float:
     variances = bin_sums(periods, rows**2)
     noise = variances @ variances
     if units is not None and units.count * count * min(units.count, count) < _CHEAP:
-        table = bin_sums(units.codes * count + periods, rows, units.count * count).reshape(
-            -1, count
-        )
+        table = Levels.of(periods, count, units).by_unit(rows).T
         products = table.T @ table if count < units.count else table @ table.T
         noise = max(
             noise, np.square(products).sum() - np.square(np.square(table).sum(axis=1)).sum()

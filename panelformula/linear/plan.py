@@ -50,7 +50,8 @@ class Plan:
             for j, values in enumerate(influence.rows):
                 measure.sums[k, j] = add(values)
             for j, shares in enumerate(map(add, influence.curvature)):
-                measure.excess[k, j] = shares / (shares.sum() or 1.0) - usual
+                shares /= shares.sum() or 1.0
+                np.subtract(shares, usual, out=measure.excess[k, j])
 
         map_threads(record, range(len(params)), len(weights))
         return measure

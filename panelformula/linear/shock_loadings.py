@@ -8,7 +8,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.design.panel_data import PanelData
-from panelformula.numerics.groups import bin_sums
+from panelformula.numerics.levels import Levels
 from panelformula.numerics.products import inner
 
 # With fewer periods no pair is left to test. With more, the period sums have power enough.
@@ -23,9 +23,8 @@ class PeriodPairs:
 
     def __init__(self, data: PanelData, errors: Floats, ahead: bool) -> None:
         assert data.units is not None and data.periods is not None
-        self._shape = int(data.periods.max()) + 1, data.units.count
-        self._cells = data.periods * data.units.count + data.units.codes
-        self._errors, self._ahead = self._table(errors), ahead
+        self._periods = Levels.of(data.periods, int(data.periods.max()) + 1, data.units)
+        self._errors, self._ahead = self._periods.by_unit(errors), ahead
         self._squares, self._rank = np.square(self._errors), _effective_rank(self._errors)
 
     @staticmethod
@@ -34,14 +33,11 @@ class PeriodPairs:
         short = data.periods is not None and int(data.periods.max()) + 1 in _PERIODS
         return short and data.units is not None and data.factor_rule is None
 
-    def _table(self, values: Floats) -> Floats:
-        return bin_sums(self._cells, values, self._shape[0] * self._shape[1]).reshape(self._shape)
-
     def test(self, column: Floats) -> tuple[float, float]:
         """Return the products' variance over what independent units would give, and its p-value."""
         from scipy.special import chdtrc
 
-        table, count = self._table(column), self._shape[0]
+        table, count = self._periods.by_unit(column), self._periods.count
         variances = inner(np.square(table), self._squares)
         first, second = np.nonzero(np.triu(variances) if self._ahead else variances)
         products, variances = inner(table, self._errors)[first, second], variances[first, second]

@@ -71,11 +71,14 @@ class ExactSolver:
     """Minimises the check loss of `y`, a least-squares residual, over a layout at any quantile.
 
     The dense regressors should be orthogonal to the effects and to each other, with a weighted
-    mean square of one, as should each unit's factors. The weights should average one.
+    mean square of one, as should each unit's factors. The weights should average one. `within`
+    is the layout's least squares without those regressors, if the caller has it factored.
     """
 
-    def __init__(self, layout: Layout, y: Floats, weights: Floats) -> None:
-        self.layout, self.y, self.weights = layout, y, weights
+    def __init__(
+        self, layout: Layout, y: Floats, weights: Floats, within: BlockSolve | None = None
+    ) -> None:
+        self.layout, self.y, self.weights, self._within = layout, y, weights, within
         self._solvers = [_unit_solver(chunk, weights[rows]) for rows, _, chunk in layout.chunks]
 
     def solve(
@@ -113,7 +116,7 @@ class ExactSolver:
 
     @cached_property
     def _least_squares(self) -> BlockSolve:
-        return BlockSolve(self.layout, self.weights)
+        return self._within or BlockSolve(self.layout.without_slopes, self.weights)
 
     @cached_property
     def _uncertainty(self) -> Floats:
@@ -187,7 +190,8 @@ class ExactSolver:
 
     def _heading(self, gradient: Floats, q: float) -> tuple[Floats, float]:
         """Return the direction of the optimum, and its distance in squared standard errors."""
-        direction = self._least_squares.solve_shared(gradient)
+        slopes, levels = np.split(gradient, [len(self.layout.x)])
+        direction = np.append(slopes / len(self.y), self._least_squares.solve_shared(levels))
         return direction, float(gradient @ direction) / (q * (1 - q))
 
     def _in_doubt(self, point: _Profile, q: float, reach: float) -> _Doubt:
@@ -217,10 +221,12 @@ class ExactSolver:
         if layout.units and loose > layout.units.count / 2:
             return None
         best, sparsity = self._descend(best, sparsity, q, maxiter)
-        near = _ROUGH * (layout.n_shared if has_many_levels(layout) else 1)
+        many = has_many_levels(layout)
+        near = _ROUGH * (layout.n_shared if many else 1)
         if rough and layout.n_rows >= _MANY_ROWS and self._heading(best.gradient, q)[1] < near:
             return Solution(best.resid, best.score, best.shared, False)
-        for reach in _DOUBTS:
+        # Of many levels, some always move further than the first reach.
+        for reach in _DOUBTS[many:]:
             doubt = self._in_doubt(best, q, reach * sparsity * np.sqrt(q * (1 - q)))
             if len(doubt.rows) > layout.n_rows / 2:
                 break

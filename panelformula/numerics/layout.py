@@ -8,6 +8,7 @@ import numpy as np
 
 from panelformula._typing import Floats, Ints
 from panelformula.numerics.groups import Groups
+from panelformula.numerics.levels import Levels
 from panelformula.numerics.links import LinkCache, Links
 from panelformula.numerics.products import inner, linear_combination
 
@@ -193,10 +194,13 @@ class Layout:
         """Return the products of `values` with every shared column."""
         if not self.effects:
             return inner(self.x, values)
-        counts = zip(self.effects, self.levels, strict=True)
-        return np.concatenate(
-            [inner(self.x, values), *(np.bincount(c, values, m) for c, m in counts)]
-        )
+        return np.concatenate([inner(self.x, values), *(each.sum(values) for each in self.further)])
+
+    @cached_property
+    def further(self) -> list[Levels]:
+        """The levels of each further effect."""
+        pairs = zip(self.effects, self.levels, strict=True)
+        return [Levels.of(*pair, self.units) for pair in pairs] if self.units else []
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -211,8 +215,8 @@ class Layout:
         """Return the fitted values of the shared coefficients."""
         slopes, *values = self.split(shared)
         fitted = linear_combination(slopes, self.x) if len(slopes) else np.zeros(self.n_rows)
-        for codes, effect in zip(self.effects, values, strict=True):
-            fitted += effect.take(codes)
+        for levels, effect in zip(self.further, values, strict=True):
+            levels.add(effect, to=fitted)
         return fitted
 
     def fitted(

@@ -124,9 +124,8 @@ class SmoothedSolver:
             slope = np.abs(gradient) / self._size
             steepest = slope.max(initial=0.0)
             imbalance = (profiler.slopes(point.sums) / profiler.totals).max(initial=0.0)
-            converged = max(steepest, imbalance) <= tol or (
-                np.all(slope <= enough) and imbalance <= enough.max(initial=0.0)
-            )
+            close = bool(np.all(slope <= enough)) and imbalance <= enough.max(initial=0.0)
+            converged = close or max(steepest, imbalance) <= tol
             if converged or damping > _MAX_DAMPING:
                 break
             if may_settle and steepest > _NEAR and (part := restless_part(layout, slope)):

@@ -43,19 +43,15 @@ def _products(layout: Layout, weights: Floats, root: Floats) -> tuple[Floats, Fl
 
 def _add_effects(layout: Layout, weights: Floats, gram: Floats, cross: Floats) -> None:
     """Fill in the further effects' part of the products."""
-    p, units = len(layout.x), layout.units
-    assert units is not None
     spans = layout.spans[1:]
-    for j, (codes, size, span) in enumerate(zip(layout.effects, layout.levels, spans, strict=True)):
-        gram[span, span] = np.diag(np.bincount(codes, weights, size))
-        for column in range(p):
-            gram[span, column] = gram[column, span] = np.bincount(
-                codes, layout.x[column] * weights, size
-            )
-        for other, width, before in zip(layout.effects[:j], layout.levels, spans, strict=False):
-            table = np.bincount(codes * width + other, weights, size * width).reshape(size, width)
+    loads = [weights] if layout.factors is None else weights * layout.row_factors
+    for j, (levels, span) in enumerate(zip(layout.further, spans, strict=True)):
+        gram[span, span] = np.diag(levels.sum(weights))
+        for column, x in enumerate(layout.x):
+            gram[span, column] = gram[column, span] = levels.sum(x, weights)
+        for other, before in zip(layout.further[:j], spans, strict=False):
+            cells, size = levels.codes * other.count + other.codes, levels.count * other.count
+            table = np.bincount(cells, weights, size).reshape(levels.count, -1)
             gram[span, before], gram[before, span] = table, table.T
-        cells = codes * units.count + units.codes
-        loads = [weights] if layout.factors is None else weights * layout.row_factors
         for k, load in enumerate(loads):
-            cross[k, span] = np.bincount(cells, load, size * units.count).reshape(size, -1)
+            cross[k, span] = levels.by_unit(load)

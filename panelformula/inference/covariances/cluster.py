@@ -12,6 +12,7 @@ from panelformula.inference.covariances.base import (
 )
 from panelformula.inference.statistic import Combination
 from panelformula.numerics.groups import level_sums
+from panelformula.numerics.products import inner
 
 # Noise in a standard error up to that of this many degrees of freedom is offset by its slight
 # upward bias. Only what exceeds it lowers the degrees of freedom below the clusters' less one.
@@ -61,12 +62,15 @@ def satterthwaite(sums: Floats, found: Combination) -> Floats:
     df)``.
     """
     df = np.empty(sums.shape[:2])
-    for k, total in enumerate(sums):
-        variance = np.einsum("pg,pg->p", total, total)[:, None]
-        scaled = total / np.where(variance > 0, variance, 1.0)
-        effect = (scaled * total - 1 / total.shape[1]) / 2
-        for weight, measure in zip(found.weights, found.measures, strict=True):
-            share = weight * np.einsum("pg,pg->p", scaled, measure.sums[k])
-            effect -= share[:, None] * measure.excess[k]
-        df[k] = 0.5 / np.maximum(np.einsum("pg,pg->p", effect, effect), 1e-300)
+    effect, part = np.empty((2, sums.shape[2]))
+    for k, j in np.ndindex(df.shape):
+        total = sums[k, j]
+        variance = inner(total, total) or 1.0
+        np.square(total, out=effect)
+        effect -= variance / len(total)
+        for weight, measure in zip(found.weights[:, j], found.measures, strict=True):
+            covariance = weight * inner(total, measure.sums[k, j])
+            effect -= np.multiply(measure.excess[k, j], 2 * covariance, out=part)
+        effect /= 2 * variance
+        df[k, j] = 0.5 / max(inner(effect, effect), 1e-300)
     return df

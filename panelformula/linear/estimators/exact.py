@@ -23,7 +23,7 @@ class Exact(QuantileLoss):
     @cached_property
     def solver(self) -> ExactSolver:
         """The solver, which keeps what all quantiles share."""
-        return ExactSolver(self.layout, self.least_squares[1], self.weights)
+        return ExactSolver(self.layout, self.least_squares[1], self.weights, self.within)
 
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Minimise the check loss."""
