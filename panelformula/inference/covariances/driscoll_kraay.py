@@ -110,11 +110,12 @@ class DriscollKraay(Covariance):
         shared = np.maximum((common - twice).diagonal(), 0.0)
         kept = np.sqrt(shared / (common.diagonal() + 1e-300))
         cov = clustered + common * np.outer(kept, kept)
-        # Satterthwaite's rule for the sum of the two.
+        # Satterthwaite's rule for the sum of the two. The cosines' noise counts in full unless they
+        # show less than independent units would, and not at all once they show only half of that.
         total = cov.diagonal() + 1e-300
-        noise = (common.diagonal() / total) ** 2 / count + (scale**2 / total) ** 2 / (
-            units.count - 1
-        )
+        share = np.clip(2 * common.diagonal() / (twice.diagonal() + 1e-12 * total) - 1, 0.0, 1.0)
+        noise = (share * common.diagonal() / total) ** 2 / count
+        noise += (scale**2 / total) ** 2 / (units.count - 1)
         return cov, np.clip(1 / np.maximum(noise, 1e-300), count, max(units.count - 1.0, count))
 
     def describe(self) -> str:
