@@ -1,4 +1,4 @@
-"""Cross-sections in which a slope rests on very few observations beyond the quantile.
+"""Pooled fits in which a slope rests on very few observations beyond the quantile.
 
 Those that matter most then usually all lie on the same side, with small scores, and the sandwich
 is far too small just when the estimate is most wrong.
@@ -11,6 +11,7 @@ import numpy as np
 from panelformula._typing import Floats
 from panelformula.inference.checks import Check
 from panelformula.linear.estimator import Estimate, Estimator
+from panelformula.numerics.density_bandwidth import hall_sheather
 from panelformula.numerics.products import inner
 
 # Expected observations beyond the quantile. With 10 their count varies by a third, and the floor
@@ -18,6 +19,9 @@ from panelformula.numerics.products import inner
 _FEW, _ENOUGH = 10.0, 30.0
 # Under this, intervals on heteroskedastic data with lognormal regressors cover under 92% even so.
 _TOO_FEW = 2.0
+# Nearer the median than these quantiles a density is concave, so smoothing understates it by about
+# as much as the forced observations add. Under these shares they cost under a point of coverage.
+_TAIL, _FORCED = (0.1, 0.2), (0.03, 0.05)
 
 
 def _beyond(estimator: Estimator, q: float) -> Floats:
@@ -38,6 +42,16 @@ def floored(
             expected = q * (1 - q) * inner(direction**2, estimator.weights**2)
             row = row * np.sqrt(1 + share * max(expected / variance - 1, 0.0))
         yield row
+
+
+def unforced_share(q: float, n: int, n_coefficients: int) -> float:
+    """Return the share of a pooled density estimate that is not the fit's own doing.
+
+    The fit passes through one observation for each coefficient, and the kernel counts those too.
+    """
+    forced = min(n_coefficients / (2 * n * hall_sheather(q, n)), 0.5)
+    matters = np.interp(min(q, 1 - q), _TAIL, [1, 0]) * np.interp(forced, _FORCED, [0, 1])
+    return float(1 - matters * forced)
 
 
 def enough_beyond(estimator: Estimator, estimates: Sequence[Estimate]) -> Iterator[Check]:

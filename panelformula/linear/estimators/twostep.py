@@ -15,6 +15,7 @@ from panelformula.linear.estimator import Estimate, Estimator, Influence, Tuning
 from panelformula.linear.estimators.exact import Exact
 from panelformula.linear.estimators.smoothed import Smoothed
 from panelformula.linear.sandwich import Bread, PlugIn
+from panelformula.linear.thin_tails import unforced_share
 from panelformula.numerics.kernels import KERNELS
 
 # The bandwidth of Chen and Huo's (2021) simulations.
@@ -91,7 +92,8 @@ class TwoStep(Estimator):
             order = estimate.tuning.kernel or 4
             score = KERNELS[order].smoothed_sign(estimate.resid, estimate.q, kernel.bandwidth)
         else:
-            bread = self._bread(self._second.density(estimate))
+            share = unforced_share(estimate.q, len(weights), int(self.kept.sum()))
+            bread = self._bread(share * self._second.density(estimate))
         # An effect's error is its mean residual less its mean x times the slopes' error, so the
         # last term is added. Chen and Huo print it with a minus.
         response = bread.directions * (bread.density / weights)

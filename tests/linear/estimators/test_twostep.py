@@ -6,6 +6,7 @@ from tests.linear.estimators.test_smoothed import KERNELS
 from tests.replication import chen_huo
 from tests.replication.across_quantiles import twostep_errors
 from tests.replication.monte_carlo import repeat
+from tests.replication.research_designs import Design
 from tests.support import check_loss, dummies, fit, linear_program, make_panel
 
 
@@ -65,3 +66,16 @@ def test_the_kernel_error_of_the_intercept_counts_the_effects_spread():
         np.testing.assert_allclose(
             model.fit(cov_type="kernel", lags=lags).bse, model.fit().bse, 0.2
         )
+
+
+def test_standard_errors_are_not_too_small_in_the_tail_of_a_small_panel():
+    design = Design("", 40, 8, 0.9, "canay")
+
+    def experiment(rng):
+        data = design.draw(rng).assign(**{f"u{j}": rng.normal(size=320) for j in range(4)})
+        formula = "y ~ x + z + u0 + u1 + u2 + u3 | id"
+        result = pfm.quantreg(formula, data, estimator="canay").fit(design.q)
+        return result.params, result.bse
+
+    estimates, errors = repeat(experiment, 100, seed=0).swapaxes(0, 1)
+    assert 0.93 < np.mean(errors.mean(axis=0) / estimates.std(axis=0)) < 1.15
