@@ -113,9 +113,7 @@ class MeanRegression:
     @property
     def within_regressors(self) -> Floats:
         """The regressors net of the fixed effects, (p, n), with zeros for those left out."""
-        kept, mix = self.basis.kept, np.zeros(self.basis.to_slopes.shape)
-        mix[kept] = np.linalg.inv(self.basis.to_slopes[kept]).T
-        return linear_combination(mix, self.basis.x)
+        return linear_combination(self.basis.from_slopes.T, self.basis.x)
 
     def without_wild_units(self) -> "MeanRegression":
         """Return the regression with no unit's weight times its variance far above the typical."""
@@ -170,7 +168,7 @@ class _AdjustedEquations:
         self.mass = data.units.sum(data.weights)
         leverage = np.square(self.factors * data.weights).sum(axis=0)
         self.freedom = np.maximum(self.mass - data.units.sum(leverage) / self.mass, 1e-9)
-        self.to_basis = np.linalg.inv(basis.to_slopes[basis.kept])
+        self.to_basis = basis.from_slopes
         # Where each lag stands among the exogenous columns. An endogenous one has no equation.
         columns, first = self.lags.columns, p - data.n_endogenous
         places = np.where(columns < p, np.minimum(columns, first - 1), columns - data.n_endogenous)
@@ -178,15 +176,13 @@ class _AdjustedEquations:
         self.response = mix[:, places] * ((columns < first) | (columns >= p)) / len(data.weights)
         self.own = columns[columns < p]
         self.carriers = np.setdiff1d(np.arange(first, p), columns)
-        mix = np.zeros(basis.to_slopes.shape)
-        mix[basis.kept] = self.to_basis.T
         unexplained = basis.x - regression.fitted_basis if len(self.carriers) else basis.x[:, :0]
-        self.surprises = mix[self.carriers] @ unexplained
+        self.surprises = self.to_basis.T[self.carriers] @ unexplained
         self.sizes = np.abs(self.lags.weights[columns < p]).sum(axis=1)
 
     def _resid(self, slopes: Floats) -> Floats:
         regression = self.regression
-        change = self.to_basis @ (regression.slopes - slopes)[regression.basis.kept]
+        change = self.to_basis @ (regression.slopes - slopes)
         return regression.resid + linear_combination(change, regression.basis.x)
 
     def _squares(self, resid: Floats, slopes: Floats) -> Floats:

@@ -38,6 +38,13 @@ class Basis:
     absorbed: Bools
     collinear: Bools
 
+    @property
+    def from_slopes(self) -> Floats:
+        """The inverse of `to_slopes`, with zeros for the columns left out."""
+        mix = np.zeros(self.to_slopes.shape[::-1])
+        mix[:, self.kept] = np.linalg.inv(self.to_slopes[self.kept])
+        return mix
+
 
 def orthonormalize(x: Floats, weights: Floats, effects: BlockSolve | None) -> Basis:
     """Build the basis. Of collinear columns, the later ones are left out."""

@@ -57,7 +57,8 @@ class Experiment:
         regression, to_slopes = estimator.dynamic_regression, model.estimator.basis.to_slopes
         self.nickell = regression.slopes - self._slopes
         self._nickell_sums = self._units.sum(regression.influence()) if model.lags else 0.0
-        rows = scale_influence(model, model.reached, draw.exogenous, panel.weights)
+        location = None if model.lags else regression.influence()
+        rows = scale_influence(model, model.reached, draw.exogenous, panel.weights, location)
         self._scale_sums = self._units.sum(rows)
         # The scale's slopes as the estimator weighs observations. They differ from the model's own
         # only where a lag drove a scale to its floor.
@@ -162,13 +163,21 @@ class Experiment:
 
 
 def scale_influence(
-    model: WorkingModel, found: Summary, columns: Floats, weights: Floats
+    model: WorkingModel, found: Summary, columns: Floats, weights: Floats, location: Floats | None
 ) -> Floats:
-    """Return each observation's influence on the scale's slopes, (p, n)."""
-    size = np.minimum(np.abs(found.standardized), CLIP)
+    """Return each observation's influence on the scale's slopes, (p, n).
+
+    `location` is that on the slopes behind the residuals, if they were estimated. Skewed residuals
+    lie mostly on one side of zero, so their size moves with those slopes.
+    """
+    basis, size = model.estimator.basis, np.minimum(np.abs(found.standardized), CLIP)
+    lean = inner(weights, np.sign(found.standardized) * (size < CLIP) / found.scales)
     size -= size.mean() + linear_combination(found.slopes, columns)
-    mix = model.estimator.basis.to_slopes @ np.linalg.inv(model.jacobian) / len(size)
-    return linear_combination(mix, columns) * (weights * size)
+    mix = basis.to_slopes @ np.linalg.inv(model.jacobian) / len(size)
+    rows = linear_combination(mix, columns) * (weights * size)
+    if location is not None:
+        rows -= linear_combination(lean * mix @ basis.from_slopes, location)
+    return rows
 
 
 def with_intercept(estimator: Estimator, slopes: Floats) -> Floats:

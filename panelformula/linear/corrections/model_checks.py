@@ -87,8 +87,7 @@ def _tame_lags(model: WorkingModel) -> Iterator[Check]:
     estimator, own = model.estimator, model.lags.columns[model.lags.columns < len(model.slopes)]
     if not len(own):
         return
-    mix = np.linalg.inv(estimator.basis.to_slopes[estimator.basis.kept]).T
-    mix = mix[np.searchsorted(np.flatnonzero(estimator.basis.kept), own)]
+    mix = estimator.basis.from_slopes.T[own]
     sizes, reach = np.abs(mix @ estimator.basis.x), np.abs(mix @ model.draw.columns).max(axis=1)
     shares = (sizes * (sizes > 1.5 * reach[:, None])).sum(axis=1) / sizes.sum(axis=1)
     for j, share in zip(own.tolist(), shares, strict=True):

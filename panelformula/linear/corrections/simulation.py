@@ -30,14 +30,17 @@ class Simulation(Correction):
         simulated = Experiment(model, self.plan.quantiles, self.tunings)
         regression, units = estimator.dynamic_regression, estimator.sample.units
         assert units is not None
-        scale_rows = scale_influence(model, model.target, model.exogenous, estimator.weights)
+        location = regression.adjusted.slopes.rows
+        scale_rows = scale_influence(
+            model, model.target, model.exogenous, estimator.weights, location
+        )
         unmatched = estimator.basis.to_slopes @ np.linalg.solve(
             model.jacobian, model.target.slopes - model.reached.slopes
         )
         nickell, nickell_rows = np.zeros(len(unmatched)), np.zeros_like(scale_rows[:, :1])
         if model.lags:
             nickell = regression.slopes - model.slopes - simulated.nickell
-            nickell_rows = regression.influence() - regression.adjusted.slopes.rows
+            nickell_rows = regression.influence() - location
 
         add = units.sum if covariance.resamples else covariance.clusters.adder()
         biases, influences, noises, doubts = [], [], [], []

@@ -3,6 +3,9 @@ import pandas as pd
 import pytest
 
 import panelformula as pfm
+from panelformula.linear.corrections.experiment import scale_influence
+from panelformula.linear.corrections.working_model import WorkingModel
+from tests.replication.monte_carlo import repeat
 from tests.replication.research import study
 from tests.replication.research_designs import Design
 from tests.support import ESTIMATORS, fit, make_panel, quietly, same
@@ -128,6 +131,21 @@ def test_intervals_cover_and_beat_the_jackknife():
     outcome = study(Design("", 60, 8, 0.5, "exact", lag=0.5), panels=80, seed=7)
     assert outcome.coverage >= 0.89 and 0.8 < outcome.error_ratio < 1.25
     assert abs(outcome.bias) < 0.35 and outcome.mse_ratio < 0.8 and outcome.caveats < 0.1
+
+
+def test_the_scales_influence_gives_its_spread_under_skewed_errors():
+    design = Design("", 300, 10, 0.5, errors="skewed", slope=0.0)
+
+    def experiment(rng):
+        model = pfm.quantreg(design.formula, design.draw(rng), estimator="exact")
+        estimator = model.fit()._fit.core.estimator
+        working = WorkingModel(estimator)
+        parts = working.target, working.exogenous, estimator.weights
+        rows = scale_influence(working, *parts, estimator.mean_regression.influence())
+        sums = estimator.sample.units.sum(rows)
+        return working.scale_slopes / np.linalg.norm(sums, axis=1)
+
+    assert 0.85 < np.sqrt(np.mean(repeat(experiment, 80, seed=0) ** 2)) < 1.15
 
 
 def test_says_what_it_cannot_do(panel):
