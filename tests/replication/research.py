@@ -10,8 +10,8 @@ import panelformula as pfm
 from tests.replication.monte_carlo import options, repeat
 from tests.replication.research_designs import draw_designs
 
-# The constants of the corrections were chosen on the designs of seeds under 100.
-SEED = 2026
+# The constants of the corrections were chosen on the designs of smaller seeds.
+SEED = 2027
 
 
 class Outcome(NamedTuple):
@@ -72,7 +72,7 @@ def cells(outcome):
 
 
 if __name__ == "__main__":
-    given, rows, outcomes = options(__doc__, 300, seed=SEED, each=4), [], []
+    given, rows, outcomes = options(__doc__, 500, seed=SEED, each=4), [], []
     designs = draw_designs(given.seed, given.each)
     for number, design in given.choose(list(enumerate(designs))):
         outcome = study(design, given.panels, given.seed * 1000 + number, given.jobs)

@@ -139,6 +139,8 @@ def _families(pick):
     late = {"serial": pick(0.0, 0.4), "shocks": pick("", "absorbed")}
     dynamic = {"q": pick(0.25, 0.5, 0.75), "slope": pick(0.0, 0.25), "serial": 0.0}
     long = {"periods": pick(24, 30, 40), "units": pick(30, 50), "q": pick(0.25, 0.5, 0.75)}
+    # Feedback from persistent errors would make x endogenous, and no T would identify its slope.
+    feedback = {"wrong": "feedback", "slope": 0.0, "serial": 0.0}
     return {
         "ordinary": {
             "periods": pick(16, 20, 30),
@@ -163,7 +165,7 @@ def _families(pick):
         | {"shocks": pick("ignored", "loadings")}
         | pick({"sound": False}, {"options": {"cov_type": "driscoll-kraay"}}),
         "wrong model": {"sound": False, "units": pick(300, 1000), "periods": pick(8, 12)}
-        | pick({"wrong": "own skew"}, {"wrong": "upper tail"}, {"wrong": "feedback", "slope": 0.0}),
+        | pick({"wrong": "own skew"}, {"wrong": "upper tail"}, feedback),
         "other estimators": {"estimator": pick("twostep", "canay", "moments"), "scales": 0.0}
         | pick({}, dynamic | {"lag": 0.6}),
     }
