@@ -13,6 +13,8 @@ from panelformula._typing import Bools, Floats, Ints
 _MANY_ROWS = 50_000
 # numpy's reduceat pays a call for each group, which dominates below about this length.
 _SHORT = 20
+# From this length numpy copies into a table's rows as fast as it repeats values.
+_LONG = 10
 
 
 class Groups:
@@ -78,7 +80,12 @@ class Groups:
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Give each row its group's value."""
-        return values.repeat(self.length or self.sizes, axis=-1)
+        if self.length < _LONG or values.size * self.length < _MANY_ROWS:
+            return values.repeat(self.length or self.sizes, axis=-1)
+        # As quick, and unlike `repeat` it lets other threads run.
+        table = np.empty((*values.shape, self.length), values.dtype)
+        table[...] = values[..., None]
+        return table.reshape(*values.shape[:-1], values.shape[-1] * self.length)
 
     def take(self, chosen: Ints, *columns: Floats) -> list[Floats]:
         """Return the chosen groups' rows of each array."""

@@ -11,8 +11,9 @@ Result = TypeVar("Result")
 
 # Under this, numpy's calls are too short to release the interpreter's lock usefully.
 _MIN_ROWS = 60_000
-# Rows times items at work at once, over all threads. Smoothed quantiles take 30 bytes for each.
-_BATCH_ROWS = 20_000_000
+# Rows times items at work at once, over all threads. Smoothed quantiles take 30 bytes for each,
+# and past this, fresh memory costs more than taking their steps together saves.
+_BATCH_ROWS = 2_000_000
 # The work is bound by memory's speed, and each thread holds its own copy of a fit.
 _MAX_THREADS = 4
 _NAME = "panelformula"
