@@ -87,6 +87,11 @@ class WorkingModel:
         self.stack, self.within = stack_copies(estimator, rows, Groups(units.sizes[members]))
         assert self.stack.units is not None
         self._columns = estimator.basis.x.take(rows, axis=1)
+        self._scalers = self._columns
+        if estimator.shared_effects and data.effects:
+            # Such an estimator also learns from what the further fixed effects take of a regressor.
+            own = data.regressors - units.spread(units.mean(data.regressors, data.weights))
+            self._scalers = linear_combination(estimator.basis.to_slopes.T, own).take(rows, axis=1)
         self.exogenous = _exogenous_parts(estimator)
         self._endogenous = (
             (estimator.basis.x - self.exogenous).take(rows, axis=1) if data.n_endogenous else None
@@ -176,7 +181,7 @@ class WorkingModel:
     def _simulate(self) -> tuple[Draw, Summary]:
         model = self.errors
         errors = model.errors(self._grid.autoregression(self._shocks, model.correlation))
-        scales = model.scales(self._summarize, self._own, self._columns)
+        scales = model.scales(self._summarize, self._own, self._scalers)
         draw = Draw(errors, scales, np.zeros(0), self._columns, self._instrumented(self._columns))
         if self.lags:
             scaling = self.scale_slopes, errors, scales

@@ -72,6 +72,13 @@ def test_handles_period_effects_gaps_and_weights():
     assert_removes(corrected(data, design.formula, 0.5, weights="w"), "lag(y)", 0.8, 6)
 
 
+@pytest.mark.parametrize("estimator", ["canay", "twostep"])
+def test_handles_a_regressor_that_period_effects_mostly_absorb(estimator):
+    design = Design("", 9000, 8, 0.1, regressor="trend", shocks="absorbed")
+    data = design.draw(np.random.default_rng(10))
+    assert_removes(corrected(data, design.formula, 0.1, estimator=estimator), "x", design.truth)
+
+
 def test_handles_unit_trends():
     data = Design("", 500, 14, 0.5, lag=0.4).draw(np.random.default_rng(3))
     result = corrected(data, DYNAMIC.formula, 0.5, factors=["time"], estimator="exact")
