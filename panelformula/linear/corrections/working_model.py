@@ -13,7 +13,7 @@ from panelformula.linear.corrections.copies import copied_units, stack_copies
 from panelformula.linear.corrections.error_model import CLIP, ErrorModel, Summarizer, Summary
 from panelformula.linear.estimator import Estimator
 from panelformula.linear.lagged_outcomes import LEAST_SCALE, calendar_positions
-from panelformula.linear.mean_regression import LONGEST_GAP
+from panelformula.linear.nickell import LONGEST_GAP
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.period_grid import PeriodGrid
 from panelformula.numerics.products import inner, linear_combination

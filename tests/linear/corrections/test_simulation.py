@@ -79,6 +79,13 @@ def test_handles_a_regressor_that_period_effects_mostly_absorb(estimator):
     assert_removes(corrected(data, design.formula, 0.1, estimator=estimator), "x", design.truth)
 
 
+@pytest.mark.parametrize("regressor", ["staggered", "trend"])
+def test_a_variance_that_rises_over_time_does_not_make_it_overshoot(regressor):
+    design = Design("", 6000, 7, 0.5, regressor=regressor, lag=0.6)
+    data = design.draw(np.random.default_rng(11))
+    assert_removes(corrected(data, design.formula, 0.5, estimator="exact"), "lag(y)", 0.6, 8)
+
+
 def test_handles_unit_trends():
     data = Design("", 500, 14, 0.5, lag=0.4).draw(np.random.default_rng(3))
     result = corrected(data, DYNAMIC.formula, 0.5, factors=["time"], estimator="exact")
