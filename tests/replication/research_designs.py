@@ -168,6 +168,10 @@ def _families(pick):
         | pick({"wrong": "own skew"}, {"wrong": "upper tail"}, feedback),
         "other estimators": {"estimator": pick("twostep", "canay", "moments"), "scales": 0.0}
         | pick({}, dynamic | {"lag": 0.6}),
+        "dynamic treatment": dynamic
+        | {"lag": pick(0.4, 0.7), "slope": 0.5, "shocks": pick("", "absorbed"), "scales": 0.0}
+        | {"regressor": pick("common date", "staggered", "trend")}
+        | {"estimator": pick("smoothed", "exact", "twostep")},
     }
 
 
