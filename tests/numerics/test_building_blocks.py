@@ -6,6 +6,7 @@ from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.cholesky import cholesky
 from panelformula.numerics.groups import Groups
 from panelformula.numerics.layout import Layout
+from panelformula.numerics.levels import Levels
 from panelformula.numerics.scale import quantile
 from panelformula.numerics.tables import Tables
 from tests.support import dummies, hold_equations
@@ -97,3 +98,23 @@ def test_batches_hold_every_item_once_in_order(count, n_rows):
     batches = threads.batches(range(count), n_rows)
     assert all(batches)
     assert [item for batch in batches for item in batch] == list(range(count))
+
+
+@pytest.mark.parametrize("order", ["in turn", "reversed", "shuffled"])
+def test_sums_by_level_are_those_of_dummies(order):
+    rng, units, codes = np.random.default_rng(0), Groups(np.full(9, 4)), np.tile(np.arange(4), 9)
+    codes = {"in turn": codes, "reversed": 3 - codes, "shuffled": rng.permutation(codes)}[order]
+    levels, (values, weights) = Levels.of(codes, 4, units), rng.normal(size=(2, 36))
+    table = dummies(codes)
+    np.testing.assert_allclose(levels.sum(values), values @ table)
+    np.testing.assert_allclose(levels.sum(values, weights), values * weights @ table)
+    np.testing.assert_allclose(levels.by_unit(values), table.T * values @ dummies(units.codes))
+    expected = values + table @ weights[:4]
+    levels.add(weights[:4], to=values)
+    np.testing.assert_allclose(values, expected)
+
+
+@pytest.mark.parametrize("count", [3, 6000])
+def test_spreading_repeats_each_groups_value(count):
+    values = np.random.default_rng(0).normal(size=(2, count))
+    assert np.array_equal(Groups(np.full(count, 12)).spread(values), values.repeat(12, axis=1))

@@ -3,6 +3,7 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import panelformula as pfm
+from panelformula.linear import corrections
 from panelformula.numerics import exact, layout, newton, restless, threads
 from tests.numerics.panels import with_firms
 from tests.replication import galvao_kato
@@ -89,6 +90,26 @@ def test_many_levels_end_at_a_stationary_point_whatever_their_labels(held, monke
     assert result.converged and any(parts)
     assert np.abs(design.T @ (data["w"] * score)).max() < 1e-5
     assert data["w"] @ loss < data["w"] @ loss_and_score(start.resid, 0.3, result.bandwidth, 4)[0]
+
+
+def test_a_large_panel_ends_at_a_stationary_point_whatever_its_labels():
+    data, formula = make_panel(5000, 12), "y ~ x + z | id + year"
+    result = fit(data, formula, q=0.25)
+    recoded = data.assign(id=-data["id"]).sample(frac=1, random_state=0)
+    same(result, fit(recoded, formula, q=0.25))
+    score = loss_and_score(result.resid, 0.25, result.bandwidth, 4)[1]
+    sums = [np.bincount(data[name].factorize()[0], score) for name in ("id", "year")]
+    assert np.abs(np.hstack([score @ data[["x", "z"]], *sums])).max() < 1e-4
+
+
+def test_subpanels_with_many_levels_stop_early_at_little_cost(monkeypatch):
+    data, formula = with_firms(make_panel(1500, 12), 300), "y ~ x + z | id + firm"
+    with quietly():
+        full = fit(data, formula).bias_corrected("jackknife")
+        monkeypatch.setattr(corrections.base, "_LARGE", 0)
+        early = fit(data, formula).bias_corrected("jackknife")
+    assert early.converged and 0 < np.abs((early.params - full.params) / full.bse).max() < 0.1
+    np.testing.assert_allclose(early.bse, full.bse, rtol=0.01)
 
 
 def test_a_loose_start_among_many_levels_does_not_hide_ties(monkeypatch):
