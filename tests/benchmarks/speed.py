@@ -37,10 +37,13 @@ def fit(data, estimator, effects="id", q=Q, **options):
     return result
 
 
+def rounds(data):
+    return 9 if len(data) <= 100_000 else 3
+
+
 def timed(calls, data=()):
     """Return the best time of each call."""
-    rounds = range(9 if len(data) <= 100_000 else 3)
-    return np.min([[best_of(call, 1)[0] for call in calls] for _ in rounds], axis=0)
+    return np.min([[best_of(call, 1)[0] for call in calls] for _ in range(rounds(data))], axis=0)
 
 
 def show(header, rows):
@@ -87,7 +90,7 @@ def tenfold():
 
 def bootstrap():
     """The cost of a draw on 1,200 observations, beside that of a fit from the formula on."""
-    data, draws, rows = pfm.datasets.load("driving"), 48, []
+    data, draws, rows = pfm.datasets.load("driving"), 24, []
 
     def run(formula, estimator, corrected, **options):
         with warnings.catch_warnings():
@@ -98,11 +101,10 @@ def bootstrap():
     resample = {"cov_type": "bootstrap", "n_boot": draws, "seed": 0, "progress": False}
     for effects, estimator in product(("state", "state + year"), ESTIMATORS):
         model = f"log(totfatrte) ~ unem + log(vehicmilespc) | {effects}", estimator
-        once = timed([partial(run, *model, corrected) for corrected in (False, True)])
-        plain, both = (
-            best_of(partial(run, *model, each, **resample), 2)[0] for each in (False, True)
-        )
-        costs = zip((plain / draws, (both - plain) / draws), once, strict=True)
+        calls = product(({}, resample), (False, True))
+        once, many = timed([partial(run, *model, b, **a) for a, b in calls]).reshape(2, 2)
+        # The second call draws both plain and corrected estimates.
+        costs = zip(np.diff(many - once, prepend=0.0) / draws, once, strict=True)
         rows.append([effects, estimator, *(f"{1e3 * a:.1f} ms ({a / b:.2f})" for a, b in costs)])
     show(["fixed effects", "estimator", "a draw (in fits)", "with the jackknife"], rows)
 
@@ -110,9 +112,9 @@ def bootstrap():
 def beside_r(data, effects, label):
     """Return one row of the comparison, having checked that the objectives agree."""
     theirs, objective = r_sparse_solver(data, effects, Q, 3 if len(data) <= 100_000 else 1)
-    cells, repeats = [f"{len(data):,}", label, f"{theirs:.3g} s"], 9 if len(data) <= 100_000 else 3
+    cells = [f"{len(data):,}", label, f"{theirs:.3g} s"]
     for estimator in ESTIMATORS:
-        ours, result = best_of(partial(fit, data, estimator, " + ".join(effects)), repeats)
+        ours, result = best_of(partial(fit, data, estimator, " + ".join(effects)), rounds(data))
         cells.append(f"{ours:.2g} s ({theirs / ours:.1f}x)")
         if estimator == "exact":
             assert -1e-7 < check_loss(result.resid, Q) / objective - 1 < 1e-9
@@ -147,14 +149,16 @@ def python():
 
 def extras():
     """Each cost as a multiple of one quantile with unit effects on a balanced panel."""
-    columns, names = [], ["19 quantiles", "the jackknife", "two factors", "a lopsided panel"]
+    names = ["19 quantiles", "the jackknife", "the simulation", "two factors", "a lopsided panel"]
+    columns = []
     for n in (100_000, 1_000_000):
         data, shocked, lopsided = panels.balanced(n), panels.balanced(n, 2), panels.lopsided(n)
         for estimator in ESTIMATORS:
-            fresh = [fit(data, estimator) for _ in range(9 if n <= 100_000 else 3)]
+            fresh = [fit(data, estimator) for _ in range(2 * rounds(data))]
             calls = [
                 partial(fit, data, estimator, q=np.arange(1, 20) / 20),
-                lambda fresh=fresh: fresh.pop().bias_corrected(),
+                lambda fresh=fresh: fresh.pop().bias_corrected("jackknife"),
+                lambda fresh=fresh: fresh.pop().bias_corrected("simulation"),
                 partial(fit, shocked, estimator, factors=2),
                 partial(fit, lopsided, estimator),
             ]
