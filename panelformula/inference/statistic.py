@@ -27,13 +27,14 @@ class Measure(NamedTuple):
 
     `sums`, (K, p, cells), are the influences summed by cell. `excess` is how far each cell's share
     of the density estimate exceeds its share of the rows. `offsets`, (K, p, p), are added to a
-    plug-in covariance.
+    plug-in covariance. `shares`, (cells,), are the shares of the rows, zero outside this sample.
     """
 
     params: Floats
     sums: Floats
     excess: Floats
     offsets: Floats
+    shares: Floats | float = 0.0
 
 
 class Combination(NamedTuple):

@@ -54,4 +54,4 @@ class Plan:
                 np.subtract(shares, usual, out=measure.excess[k, j])
 
         map_threads(record, range(len(params)), len(weights))
-        return measure
+        return measure._replace(shares=usual)

@@ -8,7 +8,7 @@ from panelformula.inference.covariances.base import Request
 from panelformula.inference.covariances.driscoll_kraay import DriscollKraay
 from tests.replication.monte_carlo import repeat
 from tests.replication.research_designs import Design
-from tests.support import fit, make_panel, reference
+from tests.support import fit, make_panel, quietly, reference
 
 SHOCKED = Design("", 60, 40, 0.5, shocks="ignored", slope=0.0)
 
@@ -58,6 +58,19 @@ def test_the_jackknife_does_not_inflate_it():
     # Here the true ratio is 1.2, and a step between the halves would make it 2.
     plain, jackknifed = repeat(experiment, 30, seed=2).mean(axis=0)
     assert 1 < jackknifed / plain < 1.6
+
+
+def test_rounding_does_not_decide_which_observations_a_subpanel_holds():
+    # In halves this short, some observations' influence is zero but for rounding.
+    roads = pfm.datasets.load("driving")
+    formula = "lead(y, 4) ~ diff(unem) + lag(diff(y)) + lag(diff(y), 2) | state + year"
+    errors = []
+    for scale in (1, 3, 7, 100):
+        data = roads.assign(y=scale * np.log(roads["totfatrte"]))
+        with quietly():
+            plain = pfm.quantreg(formula, data).fit([0.25, 0.75], cov_type="driscoll-kraay")
+            errors.append(plain.bias_corrected("jackknife").bse.loc["diff(unem)"] / scale)
+    np.testing.assert_allclose(errors[1:], [errors[0]] * 3, rtol=1e-6)
 
 
 def test_serves_every_correction_and_a_cross_section(panel):

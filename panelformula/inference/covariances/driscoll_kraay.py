@@ -76,10 +76,8 @@ class DriscollKraay(Covariance):
         """
         full, *subpanels = found.measures
         for j, each in enumerate(subpanels):
-            used = (each.sums != 0) * self.data.weights
-            shares = each.excess + used / np.maximum(used.sum(axis=-1, keepdims=True), 1e-300)
             gap = (each.params - full.params)[..., None]
-            subpanels[j] = each._replace(sums=each.sums + gap * shares)
+            subpanels[j] = each._replace(sums=each.sums + gap * (each.excess + each.shares))
         return found._replace(measures=[full, *subpanels])
 
     def _bartlett(self, series: Floats, lags: int) -> Floats:
