@@ -27,8 +27,8 @@ _MANY_LEVELS = 30
 # The units' mean score while the shared coefficients are still far off.
 _ROUGH = 1e-3
 # Of thousands of units, some rest near a ridge and would slide off one by one, each at the cost of
-# a step on the whole panel. From this many observations they are seen down at once.
-_MANY_ROWS, _THOROUGH = 50_000, 1e-6
+# a step on the whole panel. From this many units and observations they are seen down at once.
+_MANY_UNITS, _MANY_ROWS, _THOROUGH = 1_000, 50_000, 1e-6
 # A mean score at which a step moves residuals by too little to change the curvature.
 _NEAR = 1e-6
 # From `_NEAR`, three steps that each gain a digit reach the tolerance.
@@ -78,7 +78,8 @@ class SmoothedSolver:
         )
         self._size = sizes(np.concatenate([np.full(len(layout.x), float(layout.n_rows)), *counts]))
         self._many_levels = sum(layout.levels) > _MANY_LEVELS
-        self._rough = _THOROUGH if layout.n_rows >= _MANY_ROWS else _ROUGH
+        many_units = layout.units is not None and layout.units.count >= _MANY_UNITS
+        self._rough = _THOROUGH if many_units and layout.n_rows >= _MANY_ROWS else _ROUGH
         self._slack = slack
 
     def solve(
