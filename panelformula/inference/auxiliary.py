@@ -1,5 +1,7 @@
 """The sampling error of a statistic beside a fit, made in the way that the fit's own was."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from panelformula._typing import Floats
@@ -30,5 +32,5 @@ class Auxiliary:
         return error.cov[0, :, 0], error.joint_df
 
 
-def _no_refit(data: PanelData) -> Floats:
+def _no_refit(samples: Sequence[PanelData]) -> Floats:
     raise AssertionError("Only a bootstrap refits.")

@@ -18,12 +18,15 @@ from panelformula._typing import Floats, Ints
 from panelformula.design.panel_data import PanelData
 from panelformula.numerics.groups import Groups
 
-Draw = Callable[[np.random.Generator], Floats]
+#: Takes one or more random generators, and returns a draw from each.
+Draw = Callable[..., Floats]
 
 #: Percentile intervals need a few thousand draws, so more than this is a slip of the keyboard.
 MAX_DRAWS = 100_000
 # Draws a task: they share the cost of unpickling the data, and the progress bar still moves.
 _BATCH = 8
+# More at once save little, and would leave too few tasks to share among processes.
+_MOST_TOGETHER = 32
 # A run shorter than this ends before a user would wonder about it.
 _QUIET_SECONDS = 3
 
@@ -45,20 +48,21 @@ class Bootstrap:
         progress = None if progress is None else check_flag("progress", progress)
         return cls(check_count("n_boot", n_boot, 2, MAX_DRAWS), check_seed(seed), n_jobs, progress)
 
-    def run(self, draw: Draw) -> tuple[Floats, dict[str, int]]:
+    def run(self, draw: Draw, together: int = 1) -> tuple[Floats, dict[str, int]]:
         """Return the draws that worked, and the count of the others by reason.
 
         Each draw has its own stream, so the result does not depend on who computes it. `draw`
         must pickle. It travels as one array, which joblib maps into local workers' memory and
-        dask sends to each worker once.
+        dask sends to each worker once. It is asked for at most `together` draws at a time.
         """
         from joblib import delayed
 
         parcel = np.frombuffer(pickle.dumps(draw, protocol=5), dtype=np.uint8)
-        numbers = range(self.count)
+        together = min(together, _MOST_TOGETHER)
+        runs = _cut(range(self.count), together)
         tasks = (
-            delayed(_run_batch)(parcel, self.seed.entropy, numbers[start : start + _BATCH])
-            for start in numbers[::_BATCH]
+            delayed(_run_batch)(parcel, self.seed.entropy, batch)
+            for batch in _cut(runs, max(_BATCH // together, 1))
         )
         outcomes: list[Floats | str] = []
         with _start_method_left_open(), self._progress_bar() as bar:
@@ -106,16 +110,24 @@ def _run_tasks(tasks: Iterable[Any], n_jobs: Any) -> Iterable[list[Floats | str]
     return parallel(tasks)
 
 
-def _run_batch(parcel: Any, entropy: Any, numbers: Sequence[int]) -> list[Floats | str]:
+def _cut(items: Sequence[Any], length: int) -> list[Sequence[Any]]:
+    return [items[start : start + length] for start in range(0, len(items), length)]
+
+
+def _run_batch(parcel: Any, entropy: Any, runs: Sequence[Sequence[int]]) -> list[Floats | str]:
     draw = pickle.loads(parcel)
-    outcomes = []
-    for number in numbers:
-        stream = np.random.SeedSequence(entropy, spawn_key=(number,))
-        try:
-            outcomes.append(draw(np.random.default_rng(stream)))
-        except (EstimationError, np.linalg.LinAlgError) as error:
-            outcomes.append(str(error))
-    return outcomes
+    return [outcome for numbers in runs for outcome in _attempt(draw, entropy, numbers)]
+
+
+def _attempt(draw: Draw, entropy: Any, numbers: Sequence[int]) -> list[Floats | str]:
+    """Make draws together. Should that fail, make each alone, so that only its own fault counts."""
+    streams = [np.random.SeedSequence(entropy, spawn_key=(number,)) for number in numbers]
+    try:
+        return list(draw(*map(np.random.default_rng, streams)))
+    except (EstimationError, np.linalg.LinAlgError) as error:
+        if len(numbers) == 1:
+            return [str(error)]
+    return [outcome for number in numbers for outcome in _attempt(draw, entropy, [number])]
 
 
 def resample(sample: PanelData, clusters: Ints | None, rng: np.random.Generator) -> PanelData:

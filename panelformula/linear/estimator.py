@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -219,6 +219,16 @@ class Estimator:
         """Estimate each quantile with its own tuning."""
         pairs = list(zip(quantiles, tunings, strict=True))
         return map_threads(lambda pair: self.fit_one(*pair), pairs, len(self.weights))
+
+    @classmethod
+    def fit_each(
+        cls,
+        estimators: Sequence[Self],
+        quantiles: Sequence[float],
+        tunings: Sequence[Sequence[Tuning]],
+    ) -> list[list[Estimate]]:
+        """Fit several samples, as `fit` would each. A subclass may do that faster."""
+        return [each.fit(quantiles, own) for each, own in zip(estimators, tunings, strict=True)]
 
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Estimate one quantile."""

@@ -24,6 +24,11 @@ class Plan:
         """Fit every quantile."""
         return estimator.fit(self.quantiles, [self.tuning] * len(self.quantiles))
 
+    def estimate_each(self, estimators: Sequence[Estimator]) -> list[list[Estimate]]:
+        """Fit every quantile of several samples."""
+        tunings = [[self.tuning] * len(self.quantiles)] * len(estimators)
+        return estimators[0].fit_each(estimators, self.quantiles, tunings)
+
     def measure(
         self, estimator: Estimator, estimates: Sequence[Estimate], rows: Ints | slice = slice(None)
     ) -> Measure:

@@ -1,5 +1,6 @@
 """Redoing every step of a fit on resampled data."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -32,20 +33,24 @@ def _refit(
     whole: Bools,
     kept: Bools,
     reached: Bools,
-    data: PanelData,
+    samples: Sequence[PanelData],
 ) -> Floats:
-    """Redo every step on other data."""
-    estimator = method(data)
-    estimates = plan.estimate(estimator)
-    measure = plan.measure(estimator, estimates)
-    params, known = measure.params, estimator.identified_as_in(whole)
-    converged = all(each.converged for each in estimates)
+    """Redo every step on each of the samples."""
+    estimators = [method(data) for data in samples]
+    estimates = plan.estimate_each(estimators)
+    measures = list(map(plan.measure, estimators, estimates))
+    params = np.array([each.params for each in measures])
+    known = np.array([each.identified_as_in(whole) for each in estimators])
+    converged = all(each.converged for own in estimates for each in own)
     if isinstance(correction, Expansion):
-        params = params - correction.at(data)
+        params -= [correction.at(data) for data in samples]
     elif correction:
-        found = CORRECTIONS[correction](plan, estimator, estimates, measure).apply(reached)
-        params, known = found.combination.total("params"), known & (found.reached | ~reached)
-        converged = converged and bool(found.converged.all())
+        kind = CORRECTIONS[correction]
+        bound = list(map(partial(kind, plan), estimators, estimates, measures))
+        found = kind.apply_each(bound, reached)
+        params = np.array([each.combination.total("params") for each in found])
+        known &= [each.reached | ~reached for each in found]
+        converged = converged and all(each.converged.all() for each in found)
     if not converged:
         raise EstimationError("The solver did not converge.")
-    return np.where(kept, np.where(known, params, np.nan), 0.0)
+    return np.where(kept, np.where(known[:, None], params, np.nan), 0.0)

@@ -13,8 +13,8 @@ from panelformula.nonparametric.curves import CurvePlan, fit_curves
 _CELLS = 2_000_000
 
 
-def _draw(sample: PanelData, plan: CurvePlan, rng: np.random.Generator) -> Floats:
-    return fit_curves(resample(sample, None, rng), plan).parameters
+def _draw(sample: PanelData, plan: CurvePlan, *rngs: np.random.Generator) -> Floats:
+    return np.array([fit_curves(resample(sample, None, rng), plan).parameters for rng in rngs])
 
 
 def draw_curves(

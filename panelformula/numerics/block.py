@@ -5,7 +5,7 @@ shared coefficients.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from panelformula.numerics.conjugate import TOLERANCE
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.many_levels import SparseEquations, has_many_levels
 from panelformula.numerics.schur import DenseEquations
+from panelformula.numerics.stack import Stack
+from panelformula.numerics.stacked_schur import StackedEquations
 
 # Columns projected together, which bounds the temporaries at eight runs of units.
 _COLUMNS = 8
@@ -60,8 +62,13 @@ class BlockSolve:
             if layout.units is not None:
                 root = small.inverse_root(layout.unit_gram(weights))[0]
         self.root = root
-        self._equations: DenseEquations | SparseEquations | None = None
-        if has_many_levels(layout):
+        self._equations: DenseEquations | SparseEquations | StackedEquations | None = None
+        #: Which problems of a stack cannot be solved. A single problem raises instead.
+        self.failed: Any = np.False_
+        if isinstance(layout, Stack):
+            self._equations = StackedEquations(layout, weights, root, damping)
+            self.failed = self._equations.failed
+        elif has_many_levels(layout):
             self._equations = SparseEquations(layout, weights, root, damping, tol)
         elif layout.n_shared:
             self._equations = DenseEquations(layout, weights, root, damping)

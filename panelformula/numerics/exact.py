@@ -6,6 +6,7 @@ optimum. The interior-point method then needs only the rows that could still cha
 duality gap of the whole problem certifies the answer.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from panelformula.numerics.layout import Layout
 from panelformula.numerics.many_levels import has_many_levels
 from panelformula.numerics.products import inner
 from panelformula.numerics.scale import robust_scale
+from panelformula.numerics.stack import Stack
 from panelformula.numerics.threads import map_threads
 from panelformula.numerics.unit_quantiles import NoUnits, UnitFit, UnitQuantiles
 from panelformula.numerics.unit_simplex import UnitSimplex
@@ -93,7 +95,27 @@ class ExactSolver:
         if self._worth_screening and (found := self._screen(q, tol, maxiter, rough)):
             return found
         found = interior_point(layout, self.y, q, self.weights, tol=tol, maxiter=maxiter)
-        if layout.units and layout.factors is None:
+        return self._with_unit_quantiles(q, found)
+
+    @staticmethod
+    def solve_stack(
+        solvers: Sequence["ExactSolver"],
+        stack: Stack,
+        q: float,
+        tol: float | None = None,
+        maxiter: int | None = None,
+    ) -> list[Solution]:
+        """Return what each solver would find alone. The `stack` joins their layouts."""
+        if any(each._worth_screening for each in solvers):
+            return [each.solve(q, tol, maxiter) for each in solvers]
+        y, weights = np.hstack([(each.y, each.weights) for each in solvers])
+        tol, maxiter = tol or TOLERANCE, maxiter or MAXITER
+        found = interior_point(stack, y, q, weights, tol=tol, maxiter=maxiter).unstack(stack)
+        return [a._with_unit_quantiles(q, b) for a, b in zip(solvers, found, strict=True)]
+
+    def _with_unit_quantiles(self, q: float, found: Solution) -> Solution:
+        """Put each unit effect at its own quantile, which settles the choice among equal optima."""
+        if self.layout.units and self.layout.factors is None:
             return found._replace(resid=self._profile(q, found.shared).resid)
         return found
 

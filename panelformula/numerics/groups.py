@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from panelformula._typing import Bools, Floats, Ints
+from panelformula.numerics.products import inner
 
 # Under this, building a sparse matrix costs more than it saves.
 _MANY_ROWS = 50_000
@@ -49,6 +50,10 @@ class Groups:
         pointers = np.append(self.starts, n).astype(np.int32)
         return sparse.csr_array((np.ones(n), np.arange(n, dtype=np.int32), pointers))
 
+    @cached_property
+    def _spans(self) -> list[tuple[int, int]]:
+        return list(zip(self.starts.tolist(), self.sizes.tolist(), strict=True))
+
     def ranks(self) -> Ints:
         """Return each row's place in its group, from 0."""
         return np.arange(self.sizes.sum()) - self.spread(self.starts)
@@ -78,6 +83,10 @@ class Groups:
         """Return each group's largest value."""
         return np.maximum.reduceat(values, self.starts, axis=-1)
 
+    def min(self, values: Floats) -> Floats:
+        """Return each group's smallest value."""
+        return np.minimum.reduceat(values, self.starts, axis=-1)
+
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
         """Give each row its group's value."""
         if self.length < _LONG or values.size * self.length < _MANY_ROWS:
@@ -86,6 +95,10 @@ class Groups:
         table = np.empty((*values.shape, self.length), values.dtype)
         table[...] = values[..., None]
         return table.reshape(*values.shape[:-1], values.shape[-1] * self.length)
+
+    def split(self, values: Floats) -> list[Floats]:
+        """Return views of each group's rows."""
+        return [values[..., start : start + n] for start, n in self._spans]
 
     def take(self, chosen: Ints, *columns: Floats) -> list[Floats]:
         """Return the chosen groups' rows of each array."""
@@ -108,6 +121,29 @@ class Groups:
             return (self.starts[chosen, None] + np.arange(self.length)).ravel()
         picked = Groups(self.sizes[chosen])
         return np.arange(picked.sizes.sum()) + picked.spread(self.starts[chosen] - picked.starts)
+
+
+class Whole:
+    """Stands in for `Groups` where all rows belong together, and gives scalars for its arrays."""
+
+    def __init__(self, size: int) -> None:
+        self.sizes = size
+
+    def sum(self, values: NDArray[Any], weights: Floats | None = None) -> Any:
+        """Return the sum."""
+        return values.sum() if weights is None else inner(weights, values)
+
+    def max(self, values: Floats) -> Any:
+        """Return the largest value."""
+        return values.max(initial=-np.inf)
+
+    def min(self, values: Floats) -> Any:
+        """Return the smallest value."""
+        return values.min(initial=np.inf)
+
+    def spread(self, value: Any) -> Any:
+        """Return the value, which numpy gives to every row."""
+        return value
 
 
 def compress(codes: Ints) -> Ints:

@@ -1,6 +1,6 @@
 """The check-loss minimiser: Frisch-Newton steps with Mehrotra's corrector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from panelformula._typing import Floats
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.check_loss import check_loss
 from panelformula.numerics.layout import Layout
-from panelformula.numerics.products import inner
+from panelformula.numerics.stack import Stack
 
 # The relative duality gap: a hundredth of the 1e-8 to which the tests hold the optimum.
 TOLERANCE = 1e-10
@@ -25,13 +25,18 @@ class Solution(NamedTuple):
     """What a solver returns.
 
     `score` is the loss's slope at each row (for the check loss, the dual solution), and `shared`
-    the shared coefficients.
+    the shared coefficients. For a stack, `converged` has a flag for each problem.
     """
 
     resid: Floats
     score: Floats
     shared: Floats
-    converged: bool
+    converged: Any
+
+    def unstack(self, stack: Stack) -> list["Solution"]:
+        """Return each problem's own solution."""
+        rows = (stack.problem_rows.split(each) for each in (self.resid, self.score))
+        return list(map(Solution, *rows, self.shared, self.converged))
 
 
 def interior_point(
@@ -51,50 +56,47 @@ def interior_point(
 
     The residual is split into ``above - below``. The score lies `ceiling` under ``q`` and `floor`
     over ``q - 1``, and at the optimum ``above * ceiling`` and ``below * floor`` vanish.
+    On a `Stack` each problem has its own gap and step lengths, which are zero once it is `done`.
     """
-    total, shared, resid = weights.sum(), np.zeros(layout.n_shared), y.copy()
-    spread = inner(weights, np.abs(y)) / total
+    each = layout.problem_rows
+    total = each.sum(weights)
+    shared, resid = np.zeros((*total.shape, layout.n_shared)), y.copy()
+    spread = each.sum(np.abs(y), weights) / total
     ceiling = np.full_like(y, q)
     floor = 1 - ceiling
-    pad = 0.3 * spread
+    pad = each.spread(0.3 * spread)
     above, below = np.maximum(y, 0) + pad, np.maximum(-y, 0) + pad
     origin, linear = (q - held[0], held[1]) if held else (q, 0.0)
-    infeasible, converged = float(held is not None), False
+    infeasible = float(held is not None)
+    converged = done = np.zeros(total.shape, dtype=bool)
     for iteration in range(maxiter + 1):
-        gap = inner(weights, above * ceiling + below * floor) / total
-        if infeasible < 1e-12 and gap <= tol * 10 * spread:
-            size = np.abs(resid)
-            loss = inner(weights, check_loss(resid, q)) / total
-            converged = gap <= max(tol * loss, 1e-15 * spread)
+        gap = each.sum(above * ceiling + below * floor, weights) / total
+        if (near := (infeasible < 1e-12) & (gap <= tol * 10 * spread)).any():
+            loss = each.sum(check_loss(resid, q), weights) / total
+            rounding = gap <= 1e-15 * spread
+            converged = near & (rounding | (gap <= tol * loss))
             # Going on to the bulk's own scale keeps an outlier from blunting the tolerance.
-            if converged and (gap <= tol * 1e-5 * loss or np.mean(size * tol > gap) > 0.1):
-                break
-            if gap <= 1e-15 * spread:
-                break
-        if iteration == maxiter or not gap < 1e12 * spread:
+            bulk = each.sum(1.0 * (np.abs(resid) * tol > each.spread(gap))) > 0.1 * each.sizes
+            done = done | (converged & (rounding | bulk | (gap <= 1e-5 * tol * loss)))
+        done = done | ~(gap < 1e12 * spread)
+        if iteration == maxiter or done.all():
             break
         up, down = above / ceiling, below / floor
         ease = 1 / (up + down)
         try:
-            block = BlockSolve(layout, ease * weights, tol=min(max(gap / spread, _FINE), _COARSE))
+            accuracy = min(max((gap / spread).min(), _FINE), _COARSE)
+            block = BlockSolve(layout, ease * weights, tol=accuracy)
             pull = block.weights * resid + weights * (origin - ceiling)
             change = ease * (resid - block.solve(pull, linear).fitted)
 
             rise, fall = change / ceiling, change / floor
-            most, least = rise.max(), fall.min()
-            primal = _reach(max(1 - rise.min(), 1 + fall.max()))
-            dual = _reach(max(most, -least))
+            primal = _reach(1 - each.min(rise), 1 + each.max(fall))
+            dual = _reach(each.max(rise), -each.min(fall))
             rise, fall = above * (rise - 1), below * (-1 - fall)
-            cross = inner(weights, (fall - rise) * change)
-            aimed = (
-                gap * (1 - primal)
-                + (
-                    (dual - primal) * inner(weights, (below - above) * change)
-                    + primal * dual * cross
-                )
-                / total
-            )
-            target = (max(aimed, 0.0) / gap) ** 3 * gap / 2
+            first = (dual - primal) * each.sum((below - above) * change, weights)
+            second = primal * dual * each.sum((fall - rise) * change, weights)
+            aimed = gap * (1 - primal) + (first + second) / total
+            target = each.spread((np.maximum(aimed, 0.0) / gap) ** 3 * gap / 2)
 
             rise = (target + rise * change) / ceiling
             fall = (target - fall * change) / floor
@@ -105,19 +107,21 @@ def interior_point(
         change = ease * (resid - push - step.fitted)
         rise += up * change - above
         fall -= down * change + below
-        primal = _reach(-min((rise / above).min(), (fall / below).min()))
-        dual = _reach(max((change / ceiling).max(), -(change / floor).min()))
-        change *= dual
+        done = done | block.failed
+        primal = ~done * _reach(-each.min(rise / above), -each.min(fall / below))
+        dual = ~done * _reach(each.max(change / ceiling), -each.min(change / floor))
+        shared += primal[..., None] * step.shared
+        infeasible *= 1 - dual
+        change *= each.spread(dual)
         ceiling -= change
         floor += change
+        primal = each.spread(primal)
         above += primal * rise
         below += primal * fall
         resid -= primal * step.fitted
-        shared += primal * step.shared
-        infeasible *= 1 - dual
-    return Solution(resid, q - ceiling, shared, bool(converged))
+    return Solution(resid, q - ceiling, shared, converged)
 
 
-def _reach(pressure: float) -> float:
-    """Return how far to step when a full step would use `pressure` times the room there is."""
-    return _TO_BOUNDARY / max(pressure, _TO_BOUNDARY)
+def _reach(one: Any, other: Any) -> Any:
+    """Return how far to step when a full step would use these multiples of the room there is."""
+    return _TO_BOUNDARY / np.maximum(np.maximum(one, other), _TO_BOUNDARY)

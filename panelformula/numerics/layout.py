@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise, starmap
 import numpy as np
 
 from panelformula._typing import Floats, Ints
-from panelformula.numerics.groups import Groups
+from panelformula.numerics.groups import Groups, Whole
 from panelformula.numerics.levels import Levels
 from panelformula.numerics.links import LinkCache, Links
 from panelformula.numerics.products import inner, linear_combination
@@ -64,6 +64,16 @@ class Layout:
         """The number of free coefficients, taking the effects to be connected."""
         own = self.block_size * self.units.count if self.units else 0
         return own + self.n_shared - len(self.levels)
+
+    @cached_property
+    def problem_rows(self) -> Groups | Whole:
+        """The rows of each problem. There is one, except in a `Stack`."""
+        return Whole(self.n_rows)
+
+    @cached_property
+    def problem_units(self) -> Groups | Whole:
+        """The units of each problem."""
+        return Whole(self.units.count if self.units else 0)
 
     @property
     def _common(self) -> bool:

@@ -1,21 +1,22 @@
 """The smoothed-loss minimiser: damped Newton steps, each with the unit effects profiled out.
 
-Residuals are in bandwidths throughout.
+Residuals are in bandwidths throughout. On a `Stack`, the damping, the loss and every verdict have
+a value for each problem, and a problem that has come to rest waits for the others.
 """
 
 from collections.abc import Generator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelformula._typing import Bools, Floats
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.cholesky import sizes
-from panelformula.numerics.groups import bin_sums
 from panelformula.numerics.interior import Solution
 from panelformula.numerics.kernels import Kernel
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.restless import Part, restless_part
+from panelformula.numerics.stack import Stack
 from panelformula.numerics.unit_profile import RADIUS, ROUNDING, Point, UnitProfiler, damped_root
 
 # The mean score. A standard error is 1/sqrt(n) on this scale, so far above it.
@@ -43,16 +44,22 @@ _STEP_ERROR = 1e-2
 _HOLD = 1e30
 
 
-_Descent = Generator[tuple[Point, float], None, Solution]
+_Descent = Generator[tuple[Point, Floats | float], None, Solution]
 
 
 class Start(NamedTuple):
-    """A quantile, its bandwidth, and a fit to descend from. The residuals get overwritten."""
+    """A quantile, each problem's bandwidth, and a fit to descend from, which gets overwritten."""
 
     q: float
-    bandwidth: float
+    bandwidth: Any
     resid: Floats
     shared: Floats
+
+    @classmethod
+    def stacked(cls, starts: Sequence["Start"]) -> "Start":
+        """Join one quantile's starts for the problems of a stack."""
+        q, bandwidths, resid, shared = zip(*starts, strict=True)
+        return cls(q[0], np.array(bandwidths), np.concatenate(resid), np.array(shared))
 
 
 class SmoothedSolver:
@@ -73,27 +80,30 @@ class SmoothedSolver:
     ) -> None:
         self.layout, self.weights, self._held = layout, weights, held
         self._profiler = UnitProfiler(layout, weights, kernel)
-        counts = (
-            bin_sums(c, weights, m) for c, m in zip(layout.effects, layout.levels, strict=True)
-        )
-        self._size = sizes(np.concatenate([np.full(len(layout.x), float(layout.n_rows)), *counts]))
+        self._rows, self._units = layout.problem_rows, layout.problem_units
+        mass = layout.shared_sums(weights)
+        mass[..., : len(layout.x)] = np.expand_dims(self._rows.sizes, -1)
+        self._size = sizes(mass)
         self._many_levels = sum(layout.levels) > _MANY_LEVELS
-        many_units = layout.units is not None and layout.units.count >= _MANY_UNITS
-        self._rough = _THOROUGH if many_units and layout.n_rows >= _MANY_ROWS else _ROUGH
+        large = (self._units.sizes >= _MANY_UNITS) & (self._rows.sizes >= _MANY_ROWS)
+        self._rough = _THOROUGH if np.all(large) else _ROUGH
         self._slack = slack
+        # A part of a part costs more in overhead than it saves, and a stack's problems are small.
+        self._settles = self._many_levels and held is False and not isinstance(layout, Stack)
 
     def solve(
         self, starts: Sequence[Start], tol: float | None, maxiter: int | None
     ) -> list[Solution]:
         """Descend from each start, until the mean score of every column is within `tol` of zero."""
+        spread = self._rows.spread
         for start in starts:
-            self._leave_the_ridge(np.divide(start.resid, start.bandwidth, out=start.resid))
+            self._leave_the_ridge(np.divide(start.resid, spread(start.bandwidth), out=start.resid))
         limits = tol or TOLERANCE, maxiter or MAXITER
         ends = self._in_step([self._descent(start.q, start.resid, *limits) for start in starts])
         return [
             end._replace(
-                resid=np.multiply(end.resid, start.bandwidth, out=end.resid),
-                shared=start.shared + start.bandwidth * end.shared,
+                resid=np.multiply(end.resid, spread(start.bandwidth), out=end.resid),
+                shared=start.shared + np.expand_dims(start.bandwidth, -1) * end.shared,
             )
             for start, end in zip(starts, ends, strict=True)
         ]
@@ -114,20 +124,18 @@ class SmoothedSolver:
 
     def _descent(self, q: float, z: Floats, tol: float, maxiter: int) -> _Descent:
         """Descend, yielding each new point and a tolerance to profile its unit effects to."""
-        layout, profiler = self.layout, self._profiler
-        shared, damping, converged = np.zeros(layout.n_shared), 1.0, False
+        layout, profiler, rows = self.layout, self._profiler, self._rows
+        shared, damping = np.zeros_like(self._size), np.ones(self._size.shape[:-1])
         least, reuses, may_settle = 0.001 if self._many_levels else 0.1, 0, False
-        point, enough = profiler.point(q, z), self._slack * np.sqrt(q * (1 - q) / self._size)
+        point = profiler.point(q, z)
         yield point, self._rough
         loss, spare = self._loss(point), np.empty_like(point.z)
         for _ in range(maxiter):
             gradient = np.where(self._held, 0.0, layout.shared_sums(point.rows[1]))
             slope = np.abs(gradient) / self._size
-            steepest = slope.max(initial=0.0)
-            imbalance = (profiler.slopes(point.sums) / profiler.totals).max(initial=0.0)
-            close = bool(np.all(slope <= enough)) and imbalance <= enough.max(initial=0.0)
-            converged = close or max(steepest, imbalance) <= tol
-            if converged or damping > _MAX_DAMPING:
+            steepest = slope.max(axis=-1, initial=0.0)
+            converged = self._at_rest(point, slope, tol)
+            if not (moving := ~converged & (damping <= _MAX_DAMPING)).any():
                 break
             if may_settle and steepest > _NEAR and (part := restless_part(layout, slope)):
                 shared[part.columns] += self._settle(part, point, tol, maxiter)
@@ -137,27 +145,41 @@ class SmoothedSolver:
             may_settle = False
             try:
                 # Near the end the curvature barely changes, and its factors serve a few more steps.
-                if reuses and steepest < _NEAR and damping == least:
+                if reuses and ((steepest < _NEAR) & (damping == least)).all():
                     reuses -= 1
                 else:
                     block, reuses = self._factor(point, slope + 1e-3 * tol, damping), _REUSES
                 change, loadings = block.coefficients(profiler.derivatives(point.sums)[0], gradient)
             except np.linalg.LinAlgError:
-                damping *= 4
+                damping = 4 * damping
                 continue
+            damping, moving = np.where(block.failed, 4 * damping, damping), moving & ~block.failed
             # The trial shares the point's other arrays, so that no step has to take fresh memory.
             trial = point._replace(z=layout.fitted(-change, -loadings, spare, base=point.z))
-            yield trial, min(max(steepest * min(100 * steepest, 0.1), tol), self._rough)
-            if (after := self._loss(trial)) - loss <= ROUNDING * (layout.n_rows + abs(loss)):
-                point, spare, loss, damping = trial, point.z, after, max(damping / 3, least)
-                shared += change
-                # A part of a part costs more in overhead than it saves.
-                may_settle = self._many_levels and self._held is False
-            else:
-                damping *= 8
+            yield trial, self._unit_tolerance(steepest, moving, tol)
+            better = moving & (self._loss(trial) - loss <= ROUNDING * (rows.sizes + abs(loss)))
+            damping = np.where(better, np.maximum(damping / 3, least), damping * 8.0**moving)
+            point, spare = trial, point.z
+            if not better.all():
+                np.copyto(point.z, spare, where=rows.spread(~better))
                 yield point, np.inf
+            loss, shared = self._loss(point), np.where(better[..., None], shared + change, shared)
+            may_settle = self._settles and bool(better)
         score = np.divide(point.rows[1], self.weights, out=spare)
-        return Solution(point.z, score, shared, bool(converged))
+        return Solution(point.z, score, shared, converged)
+
+    def _at_rest(self, point: Point, slope: Floats, tol: float) -> Any:
+        """Say whether the shared columns' mean scores, and the units', are all small enough."""
+        imbalance = self._units.max(self._profiler.slopes(point.sums) / self._profiler.totals)
+        enough = np.maximum(self._slack * np.sqrt(point.q * (1 - point.q) / self._size), tol)
+        return (slope <= enough).all(axis=-1) & (imbalance <= enough.max(axis=-1, initial=tol))
+
+    def _unit_tolerance(self, steepest: Floats, moving: Bools, tol: float) -> Floats | float:
+        """Return how well to profile the units: as far as the step is likely to have come."""
+        if self.layout.units is None:
+            return np.inf
+        goal = np.maximum(steepest * np.minimum(100 * steepest, 0.1), tol)
+        return self._units.spread(np.where(moving, np.minimum(goal, self._rough), np.inf))
 
     def _settle(self, part: Part, point: Point, tol: float, maxiter: int) -> Floats:
         """Descend on a part alone, moving the point's residuals. Returns its levels' change."""
@@ -169,21 +191,24 @@ class SmoothedSolver:
         point.z[part.rows] = end.resid
         return end.shared[:-1]
 
-    def _loss(self, point: Point) -> float:
-        return float((point.sums if self.layout.units else point.rows)[0].sum())
+    def _loss(self, point: Point) -> Any:
+        if self.layout.units is None:
+            return self._rows.sum(point.rows[0])
+        return self._units.sum(point.sums[0])
 
-    def _factor(self, point: Point, slope: Floats, damping: float) -> BlockSolve:
+    def _factor(self, point: Point, slope: Floats, damping: Floats) -> BlockSolve:
         """Factor the Newton equations, damped in proportion to each column's own slope."""
-        layout, root, steepest = self.layout, None, slope.max(initial=0.0)
+        layout, root, steepest = self.layout, None, slope.max(axis=-1, initial=0.0)
         curvature, gram = point.rows[2], self._profiler.derivatives(point.sums)[1]
         if self._many_levels:
             # Some level always bends the wrong way, and a ridge for it would slow the rest.
-            curvature = curvature - np.minimum(curvature, 0) * min(damping, 1.0)
+            share = self._rows.spread(np.minimum(damping, 1.0))
+            curvature = curvature - np.minimum(curvature, 0) * share
             gram = layout.unit_gram(curvature)
         if layout.units:
-            flat = min(max(steepest, _FLAT), 1e-2) * max(damping, 1.0)
+            flat = self._units.spread(steepest.clip(_FLAT, 1e-2) * np.maximum(damping, 1.0))
             root = damped_root(gram, flat * self._profiler.totals / layout.units.sizes)
-        ridge = damping * self._size * (slope + 0.1 * steepest) / RADIUS
+        ridge = damping[..., None] * self._size * (slope + 0.1 * steepest[..., None]) / RADIUS
         ridge = np.where(self._held, _HOLD * self._size, ridge)
         return BlockSolve(layout, curvature, root, ridge, _STEP_ERROR)
 

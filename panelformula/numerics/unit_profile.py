@@ -67,10 +67,10 @@ class UnitProfiler:
         """Return each unit's largest summed score."""
         return np.abs(self.derivatives(sums)[0]).max(axis=0, initial=0.0)
 
-    def profile_unit_effects(self, points: Sequence[Point], tols: Sequence[float]) -> None:
+    def profile_unit_effects(self, points: Sequence[Point], tols: Sequence[Floats | float]) -> None:
         """Fill in each point from its residuals, moving units until their mean scores are small."""
-        layout, units = self.layout, self.layout.units
-        chosen = [self._evaluate(*each) for each in zip(points, tols, strict=True)]
+        layout, units, limits = self.layout, self.layout.units, [tol * self.totals for tol in tols]
+        chosen = [self._evaluate(*each) for each in zip(points, limits, strict=True)]
         counts = [len(each) for each in chosen]
         if units is None or not any(counts):
             return
@@ -79,7 +79,8 @@ class UnitProfiler:
         z = np.concatenate([units.take(each, point.z)[0] for point, each in pairs])
         pool = _Pool(blocks, [z, *weights], np.repeat([point.q for point in points], counts))
         sums = np.concatenate([point.sums.take(each, axis=1) for point, each in pairs], axis=1)
-        shifts = self._descend(pool, sums, self.totals[members], np.repeat(tols, counts))
+        goals = np.concatenate(list(map(np.take, limits, chosen)))
+        shifts = self._descend(pool, sums, self.totals[members], goals)
         for (point, each), first in zip(pairs, np.cumsum(counts) - counts, strict=True):
             self._move(point, each, shifts[:, first : first + len(each)])
 
@@ -89,14 +90,14 @@ class UnitProfiler:
         loss = self.kernel.loss(z, q, out)
         return np.multiply(loss, weights[0], out=loss) if weights else loss
 
-    def _evaluate(self, point: Point, tol: float) -> Ints:
+    def _evaluate(self, point: Point, limits: Floats) -> Ints:
         """Fill in a point, and return its unconverged units."""
         for rows, members, chunk in self.layout.chunks:
             weights = [each[rows] for each in self._weights]
             loss = self._loss(point.q, point.z[rows], *weights, out=point.rows[:, rows])
             if chunk.units:
                 point.sums[:, members] = _by_unit(chunk, loss)
-        return np.flatnonzero(self.slopes(point.sums) > tol * self.totals)
+        return np.flatnonzero(self.slopes(point.sums) > limits)
 
     def _move(self, point: Point, chosen: Ints, shifts: Floats) -> None:
         """Change the chosen units' loadings."""
@@ -108,11 +109,11 @@ class UnitProfiler:
             self.layout.units.put(chosen[run], (point.z, z), (point.rows, loss))
             point.sums[:, chosen[run]] = _by_unit(part, loss)
 
-    def _descend(self, pool: _Pool, sums: Floats, totals: Floats, tols: Floats) -> Floats:
+    def _descend(self, pool: _Pool, sums: Floats, totals: Floats, limits: Floats) -> Floats:
         """Return how far each unit's loadings move."""
         shifts = np.zeros((self.layout.block_size, len(totals)))
         active, radius = np.arange(len(totals)), np.full(len(totals), RADIUS)
-        rounding, limits = ROUNDING * (totals + sums[0] / 100), tols * totals
+        rounding = ROUNDING * (totals + sums[0] / 100)
         for _ in range(_STEPS):
             pull, gram = self.derivatives(sums)
             floor = np.sqrt(np.square(pull).sum(axis=0)) / radius

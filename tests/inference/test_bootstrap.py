@@ -113,10 +113,35 @@ def test_progress_is_shown_on_request_only(panel, capsys):
     assert "4/4" in capsys.readouterr().err
 
 
-def sometimes(rng):
-    if rng.random() < 0.2:
+def sometimes(*rngs):
+    values = np.array([rng.random(1) for rng in rngs])
+    if values.min() < 0.2:
         raise pfm.EstimationError("No luck.")
-    return np.ones(1)
+    return values
+
+
+@pytest.mark.parametrize("together", [3, 25])
+def test_a_failed_draw_does_not_take_those_made_with_it(together):
+    alone, joint = (Bootstrap.of(100, 0).run(sometimes, count) for count in (1, together))
+    np.testing.assert_array_equal(joint[0], alone[0])
+    assert joint[1] == alone[1]
+
+
+@pytest.mark.filterwarnings("ignore::panelformula.InferenceWarning")
+@pytest.mark.parametrize("estimator", ["exact", "smoothed", "twostep"])
+def test_draws_made_together_are_those_made_alone(estimator, monkeypatch):
+    data = make_panel().sample(frac=0.85, random_state=0)
+    data["rare"] = (data["id"] <= 2) & (data["year"] % 2 == 0)
+    data["w"] = 1 + data["id"] % 3
+
+    def draws():
+        model = pfm.quantreg("y ~ x + rare | id + year", data, estimator=estimator, weights="w")
+        plain = model.fit([0.2, 0.55], cov_type="bootstrap", n_boot=8, seed=1)
+        return np.hstack([plain.bootstrap_draws, plain.bias_corrected("jackknife").bootstrap_draws])
+
+    together = draws()
+    monkeypatch.setattr("panelformula.inference.covariances.bootstrap.room", lambda n_rows: 1)
+    np.testing.assert_allclose(together, draws(), atol=1e-6)
 
 
 def test_failed_draws_are_counted(panel):

@@ -15,8 +15,9 @@ from panelformula.inference.statistic import Combination
 from panelformula.numerics.groups import constant_within
 from panelformula.numerics.products import inner
 
-#: Redoes every step on other data. Returns (K, p), with NaN where a coefficient is not identified.
-Refit = Callable[[PanelData], Floats]
+#: Redoes every step on each of several samples. Returns (samples, K, p), with NaN where a
+#: coefficient is not identified.
+Refit = Callable[[Sequence[PanelData]], Floats]
 
 
 class Request(NamedTuple):

@@ -10,6 +10,7 @@ from panelformula.design.panel_data import PanelData
 from panelformula.inference.covariances.base import Covariance, Refit, Uncertainty
 from panelformula.inference.resampling import resample
 from panelformula.inference.statistic import Combination
+from panelformula.numerics.stack import room
 from panelformula.report.numbers import counted
 
 
@@ -23,7 +24,7 @@ class ClusterBootstrap(Covariance):
     def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
         """Return the covariance of the draws, each coefficient's over those that identify it."""
         draw = partial(_draw, refit, self.data, self.clusters.cells)
-        draws, failed = self.request.bootstrap.run(draw)
+        draws, failed = self.request.bootstrap.run(draw, room(len(self.data.outcome)))
         flat, shape = draws.reshape(len(draws), -1), draws.shape[1:]
         counts = np.isfinite(flat).sum(axis=0)
         if counts.min() < 2:
@@ -41,5 +42,5 @@ class ClusterBootstrap(Covariance):
         return f"bootstrap by {self.request.by} ({self.clusters.counts[0]:,} clusters; {draws})"
 
 
-def _draw(refit: Refit, data: PanelData, cells: Ints | None, rng: np.random.Generator) -> Floats:
-    return refit(resample(data, cells, rng))
+def _draw(refit: Refit, data: PanelData, cells: Ints | None, *rngs: np.random.Generator) -> Floats:
+    return refit([resample(data, cells, rng) for rng in rngs])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -66,6 +66,11 @@ class Correction:
     def apply(self, wanted: Bools | bool = True) -> Corrected:
         """Remove the bias, of the `wanted` coefficients at least."""
         raise NotImplementedError
+
+    @classmethod
+    def apply_each(cls, corrections: Sequence[Self], wanted: Bools) -> list[Corrected]:
+        """Correct several samples' fits, as `apply` would each. A subclass may do that faster."""
+        return [each.apply(wanted) for each in corrections]
 
     @property
     def tunings(self) -> list[Tuning]:

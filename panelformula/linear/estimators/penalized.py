@@ -73,7 +73,14 @@ class Penalized(Estimator):
         private = {"quantiles": np.array(quantiles), "resid": found.resid, "score": found.score}
         return [
             Estimate(
-                q, b, found.resid[rows], found.score[rows], tuning, found.converged, 0, private
+                q,
+                b,
+                found.resid[rows],
+                found.score[rows],
+                tuning,
+                bool(found.converged),
+                0,
+                private,
             )
             for q, b, rows in zip(quantiles, params, places, strict=True)
         ]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -63,9 +63,23 @@ class TwoStep(Estimator):
 
     def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
         """Run the second step."""
+        return self._second.fit(quantiles, self._with_bandwidth(tunings))
+
+    @classmethod
+    def fit_each(
+        cls,
+        estimators: Sequence[Self],
+        quantiles: Sequence[float],
+        tunings: Sequence[Sequence[Tuning]],
+    ) -> list[list[Estimate]]:
+        """Run the samples' second steps together."""
+        tunings = list(map(cls._with_bandwidth, estimators, tunings))
+        return cls.second_step.fit_each([each._second for each in estimators], quantiles, tunings)
+
+    def _with_bandwidth(self, tunings: Sequence[Tuning]) -> Sequence[Tuning]:
         if "bandwidth" in self.options and tunings[0].bandwidth is None:
-            tunings = [replace(tunings[0], bandwidth=self._bandwidth(tunings[0]))] * len(tunings)
-        return self._second.fit(quantiles, tunings)
+            return [replace(tunings[0], bandwidth=self._bandwidth(tunings[0]))] * len(tunings)
+        return tunings
 
     def _paper_kernel(self, estimate: Estimate) -> PlugIn:
         tuning = estimate.tuning
