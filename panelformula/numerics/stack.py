@@ -19,8 +19,9 @@ from panelformula.numerics.layout import Layout
 _ROWS = 30_000
 # Fewer problems than this save less than joining them costs.
 _FEWEST = 4
-# With more shared coefficients, the time goes into factoring each problem's own equations.
-_FEW_SHARED = 100
+# With more slopes the regressors leave the cache: a stack saves little at 30, and at 80 it loses.
+# With more shared coefficients in all, the time goes into factoring each problem's own equations.
+_FEW_SLOPES, _FEW_SHARED = 25, 100
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,8 @@ def stackable(layouts: Sequence[Layout]) -> list[list[int]]:
     found = []
     for members in kinds.values():
         first = layouts[members[0]]
-        gains = len(members) >= _FEWEST and 0 < first.n_shared <= _FEW_SHARED
+        narrow = len(first.x) <= _FEW_SLOPES and 0 < first.n_shared <= _FEW_SHARED
+        gains = narrow and len(members) >= _FEWEST
         most = room(sum(layouts[j].n_rows for j in members) // len(members)) if gains else 1
         found += [each.tolist() for each in np.array_split(members, -(-len(members) // most))]
     return found

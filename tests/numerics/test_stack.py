@@ -97,3 +97,4 @@ def test_only_small_and_like_layouts_are_stacked():
     odd, large = problem(0, slopes=1)[0], Layout(np.ones((1, 20_000)))
     found = stackable([odd, *like, *[large] * 4])
     assert found == [[0], [1, 2, 3, 4], [5], [6], [7], [8]]
+    assert stackable([problem(0, slopes=80)[0]] * 4) == [[0], [1], [2], [3]]
