@@ -31,29 +31,28 @@ class Simulation(Correction):
         regression, units = estimator.dynamic_regression, estimator.sample.units
         assert units is not None
         location = regression.adjusted.slopes.rows
-        scale_rows = scale_influence(
-            model, model.target, model.exogenous, estimator.weights, location
+        scale_sums = self._sums(
+            scale_influence(model, model.target, model.exogenous, estimator.weights, location)
         )
         unmatched = estimator.basis.to_slopes @ np.linalg.solve(
             model.jacobian, model.target.slopes - model.reached.slopes
         )
-        nickell, nickell_rows = np.zeros(len(unmatched)), np.zeros_like(scale_rows[:, :1])
+        nickell, nickell_sums = np.zeros(len(unmatched)), np.zeros_like(scale_sums)
         if model.lags:
             nickell = regression.slopes - model.slopes - simulated.nickell
-            nickell_rows = regression.influence() - location
+            nickell_sums = self._sums(regression.influence() - location)
 
-        add = units.sum if covariance.resamples else covariance.clusters.adder()
         biases, influences, noises, doubts = [], [], [], []
         for k, trial in enumerate(simulated.trials):
             ratio = simulated.nickell_ratio(trial)
             bias, noise = simulated.controlled(trial, ratio)
             doubts.append(_MODEL_ERROR * self._led(trial.shrinkage * model.scale_slopes))
             bias += self._led(trial.shrinkage * unmatched + ratio * nickell)
-            rows = self._led(trial.shrinkage[:, None] * scale_rows + ratio * nickell_rows)
+            sums = self._led(trial.shrinkage[:, None] * scale_sums + ratio * nickell_sums)
             if k < len(self.estimates) and (extra := estimator.factor_bias(self.estimates[k])):
-                bias, rows = bias + extra.value, rows + extra.rows
+                bias, sums = bias + extra.value, sums + self._sums(extra.rows)
             biases.append(bias * estimator.kept)
-            influences.append(list(map(add, rows)))
+            influences.append(sums)
             noises.append(noise * estimator.kept[:, None])
         found = Expansion(np.array(biases), np.array(influences), units.codes)
         params = self.full.params - found.bias
@@ -64,7 +63,7 @@ class Simulation(Correction):
         noise = inner(flat, flat).reshape(params.shape * 2)
         errors = np.array([trial.standard_errors for trial in simulated.trials])
         size = np.abs(self.full.params - params)[:, estimator.kept] / errors[:, estimator.kept]
-        checks = model_checks.judge(model, float(size.max()), self._misfits(simulated, scale_rows))
+        checks = model_checks.judge(model, float(size.max()), self._misfits(simulated, scale_sums))
         return Corrected(
             Combination.of(self.full._replace(params=params, sums=sums)),
             np.ones(params.shape[1], dtype=bool),
@@ -74,17 +73,23 @@ class Simulation(Correction):
             found if covariance.resamples else None,
         )
 
+    def _sums(self, rows: Floats) -> Floats:
+        """Sum influences by cluster, or by unit for a bootstrap."""
+        covariance, units = self.plan.covariance, self.estimator.sample.units
+        assert units is not None
+        add = units.sum if covariance.resamples else covariance.clusters.adder()
+        return np.array(list(map(add, rows)))
+
     def _led(self, slopes: Floats) -> Floats:
         return with_intercept(self.estimator, slopes)
 
-    def _misfits(self, simulated: Experiment, scale_rows: Floats) -> list[model_checks.Misfit]:
+    def _misfits(self, simulated: Experiment, scale_sums: Floats) -> list[model_checks.Misfit]:
         """Compare each quantile's uncorrected slopes with those that the working model gives."""
         estimator, model, covariance = self.estimator, simulated.model, self.plan.covariance
         if covariance.resamples or estimator.on_a_line or estimator.sample.n_endogenous:
             return []
-        add, p = covariance.clusters.adder(), len(model.slopes)
-        mean_sums = np.array(list(map(add, estimator.mean_regression.influence())))
-        scale_sums, found = np.array(list(map(add, scale_rows))), []
+        mean_sums = self._sums(estimator.mean_regression.influence())
+        p, found = len(model.slopes), []
         for k, (estimate, trial) in enumerate(
             zip(simulated.estimates, simulated.trials, strict=True)
         ):
