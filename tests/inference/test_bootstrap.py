@@ -96,6 +96,8 @@ def test_runs_on_a_dask_cluster_and_sends_the_data_once(panel, monkeypatch):
         distributed.LocalCluster(**options, **quiet) as cluster,
         distributed.Client(cluster) as client,
     ):
+        # On a timer, dask drops an idle worker's copy of the data, which it would fetch again.
+        client.amm.stop()
         sent, scatter = [], client.scatter
         monkeypatch.setattr(client, "scatter", lambda x, **k: sent.append(x) or scatter(x, **k))
         with joblib.parallel_config(backend="dask"):
