@@ -133,7 +133,7 @@ class DynamicsFit:
     def by_group(self, statistic: str) -> list[Subpanels]:
         """Return each group's values of one statistic in every subpanel."""
         values = self.subpanels.values[:, self.place(statistic)][:, self.grouping.order]
-        blocks = np.split(values, self.grouping.runs.starts[1:], axis=1)
+        blocks = self.grouping.runs.split(values)
         return [Subpanels(block, self.subpanels.weights) for block in blocks]
 
     @cached_property

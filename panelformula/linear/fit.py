@@ -57,7 +57,7 @@ class Fit:
     @classmethod
     def of(cls, estimator: Estimator, plan: Plan) -> "Fit":
         """Fit the plan's quantiles and measure their sampling error."""
-        estimates = plan.estimate(estimator)
+        [estimates] = plan.estimate([estimator])
         measure, none = plan.measure(estimator, estimates), np.zeros_like(estimator.kept)
         error = plan.covariance.estimate(
             Combination.of(measure), refitter(estimator, plan, None, none)

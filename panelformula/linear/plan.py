@@ -20,12 +20,8 @@ class Plan:
     tuning: Tuning
     covariance: Covariance
 
-    def estimate(self, estimator: Estimator) -> list[Estimate]:
-        """Fit every quantile."""
-        return estimator.fit(self.quantiles, [self.tuning] * len(self.quantiles))
-
-    def estimate_each(self, estimators: Sequence[Estimator]) -> list[list[Estimate]]:
-        """Fit every quantile of several samples."""
+    def estimate(self, estimators: Sequence[Estimator]) -> list[list[Estimate]]:
+        """Fit every quantile of each sample."""
         tunings = [[self.tuning] * len(self.quantiles)] * len(estimators)
         return estimators[0].fit_each(estimators, self.quantiles, tunings)
 

@@ -37,7 +37,7 @@ def _refit(
 ) -> Floats:
     """Redo every step on each of the samples."""
     estimators = [method(data) for data in samples]
-    estimates = plan.estimate_each(estimators)
+    estimates = plan.estimate(estimators)
     measures = list(map(plan.measure, estimators, estimates))
     params = np.array([each.params for each in measures])
     known = np.array([each.identified_as_in(whole) for each in estimators])

@@ -174,7 +174,7 @@ def _further_effects(
         pairs = zip(layout.effects, layout.levels, strict=True)
         sums += np.hstack([level_sums(codes[rows], table, size) for codes, size in pairs])
     solve = BlockSolve(layout, sample.weights).solve_shared
-    return [each.T for each in layout.split(np.array([solve(row) for row in sums]).T)[1:]]
+    return layout.split(np.array([solve(row) for row in sums]))[1:]
 
 
 def _solve(grams: Floats, basis: Floats) -> Floats:

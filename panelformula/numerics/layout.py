@@ -219,7 +219,7 @@ class Layout:
 
     def split(self, shared: Floats) -> list[Floats]:
         """Cut shared coefficients into the slopes and each effect's values."""
-        return [shared[span] for span in self.spans]
+        return [shared[..., span] for span in self.spans]
 
     def shared_fit(self, shared: Floats) -> Floats:
         """Return the fitted values of the shared coefficients."""

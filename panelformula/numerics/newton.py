@@ -48,7 +48,7 @@ _Descent = Generator[tuple[Point, Floats | float], None, Solution]
 
 
 class Start(NamedTuple):
-    """A quantile, each problem's bandwidth, and a fit to descend from, which gets overwritten."""
+    """A quantile, each problem's bandwidth, and a fit to descend from. `resid` is overwritten."""
 
     q: float
     bandwidth: Any
@@ -81,9 +81,8 @@ class SmoothedSolver:
         self.layout, self.weights, self._held = layout, weights, held
         self._profiler = UnitProfiler(layout, weights, kernel)
         self._rows, self._units = layout.problem_rows, layout.problem_units
-        mass = layout.shared_sums(weights)
-        mass[..., : len(layout.x)] = np.expand_dims(self._rows.sizes, -1)
-        self._size = sizes(mass)
+        slopes = np.multiply.outer(self._rows.sizes, np.ones(len(layout.x)))
+        self._size = sizes(np.hstack([slopes, layout.without_slopes.shared_sums(weights)]))
         self._many_levels = sum(layout.levels) > _MANY_LEVELS
         large = (self._units.sizes >= _MANY_UNITS) & (self._rows.sizes >= _MANY_ROWS)
         self._rough = _THOROUGH if np.all(large) else _ROUGH
@@ -157,13 +156,15 @@ class SmoothedSolver:
             # The trial shares the point's other arrays, so that no step has to take fresh memory.
             trial = point._replace(z=layout.fitted(-change, -loadings, spare, base=point.z))
             yield trial, self._unit_tolerance(steepest, moving, tol)
-            better = moving & (self._loss(trial) - loss <= ROUNDING * (rows.sizes + abs(loss)))
+            after = self._loss(trial)
+            better = moving & (after - loss <= ROUNDING * (rows.sizes + abs(loss)))
             damping = np.where(better, np.maximum(damping / 3, least), damping * 8.0**moving)
             point, spare = trial, point.z
             if not better.all():
                 np.copyto(point.z, spare, where=rows.spread(~better))
                 yield point, np.inf
-            loss, shared = self._loss(point), np.where(better[..., None], shared + change, shared)
+            loss = np.where(better, after, loss)
+            shared = np.where(better[..., None], shared + change, shared)
             may_settle = self._settles and bool(better)
         score = np.divide(point.rows[1], self.weights, out=spare)
         return Solution(point.z, score, shared, converged)

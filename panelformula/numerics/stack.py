@@ -77,7 +77,7 @@ class Stack(Layout):
 
     def shared_fit(self, shared: Floats) -> Floats:
         """Return the fitted values of the shared coefficients."""
-        slopes, *values = (shared[:, span] for span in self.spans)
+        slopes, *values = self.split(shared)
         fitted = np.einsum("pn,pn->n", self.problem_rows.spread(slopes.T), self.x)
         for places, effect in zip(self._places, values, strict=True):
             fitted += effect.take(places)

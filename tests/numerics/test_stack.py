@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy.optimize import linprog
 
 from panelformula.numerics.block import BlockSolve
 from panelformula.numerics.check_loss import check_loss
@@ -10,6 +9,7 @@ from panelformula.numerics.kernels import KERNELS
 from panelformula.numerics.layout import Layout
 from panelformula.numerics.newton import SmoothedSolver, Start
 from panelformula.numerics.stack import Stack, stackable
+from tests.support import linear_program
 
 Q = 0.3
 KINDS = {
@@ -48,9 +48,8 @@ def optimum(layout, y, weights):
     if layout.units:
         own = np.eye(layout.units.count)[:, layout.units.codes]
         columns += [own * factor for factor in layout.row_factors]
-    a, scale = np.vstack(columns) * weights, np.abs(y).mean()
-    dual = linprog(-y * weights / scale, A_eq=a, b_eq=np.zeros(len(a)), bounds=(Q - 1, Q))
-    return -dual.fun * scale
+    scale = np.abs(y).mean()
+    return scale * linear_program(np.vstack(columns).T, y / scale, Q, weights)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,6 +1,5 @@
 """Whether a panel's two halves in time are alike, as the split-panel jackknife assumes."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from panelformula.linear.corrections.feedback import measure_feedback
 from panelformula.linear.corrections.subpanels import Subpanel, split
 from panelformula.linear.estimator import Estimator
 from panelformula.linear.mean_regression import MeanRegression
-from panelformula.numerics.groups import Groups, level_sums
+from panelformula.numerics.groups import level_sums
 from panelformula.numerics.threads import map_threads
 
 #: A half's variance over a stationary regressor's. An AR(0.9) over 20 periods gives about this, a
@@ -48,12 +47,9 @@ def compare_halves(estimator: Estimator) -> Halves:
     """Refit the mean regression on each half. Raises `EstimationError` if there are none."""
     data, whole, units = estimator.sample, estimator.mean_regression, estimator.sample.units
     assert units is not None
-    if data.factor_rule and estimator.factors:
-        data = replace(data, factor_rule=replace(data.factor_rule, count=estimator.factors.count))
 
     def refit(subpanel: Subpanel) -> tuple[Bools, Floats, Floats, Floats]:
-        owners = units.codes[subpanel.rows]
-        half = type(estimator)(data.take(subpanel.rows, Groups.from_codes(owners)))
+        half, owners = subpanel.of(estimator), units.codes[subpanel.rows]
         if not half.basis.kept.any():
             raise EstimationError("No regressor varies in one half of the panel.")
         found = half.mean_regression

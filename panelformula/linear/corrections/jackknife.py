@@ -1,8 +1,6 @@
 """The split-panel jackknife (Dhaene and Jochmans 2015; Fernández-Val and Weidner 2016)."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Sequence
 from itertools import islice
 from typing import Self
 
@@ -14,7 +12,6 @@ from panelformula.inference.statistic import Combination, Measure
 from panelformula.linear.corrections.base import Corrected, Correction
 from panelformula.linear.corrections.subpanels import Subpanel, split
 from panelformula.linear.estimator import Estimate, Estimator
-from panelformula.numerics.groups import Groups
 from panelformula.numerics.threads import map_threads
 
 # A subpanel's coefficients, which of them it identifies, and which of its quantiles converged.
@@ -33,14 +30,7 @@ class Jackknife(Correction):
     def apply(self, wanted: Bools | bool = True) -> Corrected:
         """Combine the subpanels' estimates, and their influences, with the full sample's."""
         subpanels = split(self.estimator)
-
-        def refit(subpanel: Subpanel) -> _Refitted:
-            with _naming_the_subpanel():
-                half = self._half(subpanel)
-                fits = half.fit(self.plan.quantiles, self.tunings)
-            return self._measure(subpanel, half, fits)
-
-        found = map_threads(refit, subpanels, len(subpanels[0].rows))
+        found = map_threads(self._refit, subpanels, len(subpanels[0].rows))
         return self._combine(subpanels, found, wanted)
 
     @classmethod
@@ -51,10 +41,9 @@ class Jackknife(Correction):
             return [first.apply(wanted)]
         splits = [(each, split(each.estimator)) for each in corrections]
         owners, subpanels = zip(*((each, s) for each, own in splits for s in own), strict=True)
-        with _naming_the_subpanel():
-            halves = list(map(cls._half, owners, subpanels))
-            tunings = [each.tunings for each in owners]
-            fits = first.estimator.fit_each(halves, first.plan.quantiles, tunings)
+        halves = [s.of(each.estimator) for each, s in zip(owners, subpanels, strict=True)]
+        tunings = [each.tunings for each in owners]
+        fits = first.estimator.fit_each(halves, first.plan.quantiles, tunings)
         found = map(cls._measure, owners, subpanels, halves, fits)
         return [each._combine(own, list(islice(found, len(own))), wanted) for each, own in splits]
 
@@ -74,29 +63,20 @@ class Jackknife(Correction):
         combination = Combination([self.full, *measures], weights)
         return Corrected(combination, reached, np.all(converged, axis=0))
 
-    def _half(self, subpanel: Subpanel) -> Estimator:
-        estimator, data, rows = self.estimator, self.estimator.sample, subpanel.rows
-        if data.factor_rule and estimator.factors:
-            data = replace(
-                data, factor_rule=replace(data.factor_rule, count=estimator.factors.count)
-            )
-        assert data.units is not None
-        return type(estimator)(data.take(rows, Groups.from_codes(data.units.codes[rows])))
+    def _refit(self, subpanel: Subpanel) -> _Refitted:
+        try:
+            half = subpanel.of(self.estimator)
+            fits = half.fit(self.plan.quantiles, self.tunings)
+        except EstimationError as error:
+            raise EstimationError(
+                f"The jackknife cannot fit one half of this panel. In that subpanel: {error}"
+            ) from error
+        return self._measure(subpanel, half, fits)
 
     def _measure(self, subpanel: Subpanel, half: Estimator, fits: Sequence[Estimate]) -> _Refitted:
         identified = half.identified_as_in(self.estimator.basis.kept)
         measure = self.plan.measure(half, fits, subpanel.rows)
         return measure, identified, [fit.converged for fit in fits]
-
-
-@contextmanager
-def _naming_the_subpanel() -> Iterator[None]:
-    try:
-        yield
-    except EstimationError as error:
-        raise EstimationError(
-            f"The jackknife cannot fit one half of this panel. In that subpanel: {error}"
-        ) from error
 
 
 def holds_level(estimator: Estimator, reached: Bools) -> bool:

@@ -3,6 +3,9 @@
 The working model sets only the bias, so the estimate stays consistent as T grows where it is wrong.
 """
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from panelformula._typing import Bools, Floats
@@ -73,12 +76,15 @@ class Simulation(Correction):
             found if covariance.resamples else None,
         )
 
-    def _sums(self, rows: Floats) -> Floats:
-        """Sum influences by cluster, or by unit for a bootstrap."""
+    @cached_property
+    def _add(self) -> Callable[[Floats], Floats]:
+        """Sums one influence by cluster, or by unit for a bootstrap."""
         covariance, units = self.plan.covariance, self.estimator.sample.units
         assert units is not None
-        add = units.sum if covariance.resamples else covariance.clusters.adder()
-        return np.array(list(map(add, rows)))
+        return units.sum if covariance.resamples else covariance.clusters.adder()
+
+    def _sums(self, rows: Floats) -> Floats:
+        return np.array(list(map(self._add, rows)))
 
     def _led(self, slopes: Floats) -> Floats:
         return with_intercept(self.estimator, slopes)

@@ -1,5 +1,6 @@
 """Which halves of a panel the jackknife refits on, and with what weights."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from panelformula._typing import Bools, Ints
 from panelformula.design.panel_data import PanelData
 from panelformula.linear.corrections.unit_order import unit_order
 from panelformula.linear.estimator import Estimator
-from panelformula.numerics.groups import constant_within
+from panelformula.numerics.groups import Groups, constant_within
 
 _UNEVEN = [(", shorter", ", longer"), (", longer", ", shorter")]
 
@@ -20,6 +21,15 @@ class Subpanel(NamedTuple):
     name: str
     rows: Ints
     weight: float
+
+    def of(self, estimator: Estimator) -> Estimator:
+        """Bind the estimator to these observations, with the full sample's count of factors."""
+        data = estimator.sample
+        if data.factor_rule and estimator.factors:
+            rule = replace(data.factor_rule, count=estimator.factors.count)
+            data = replace(data, factor_rule=rule)
+        assert data.units is not None
+        return type(estimator)(data.take(self.rows, Groups.from_codes(data.units.codes[self.rows])))
 
 
 def split(estimator: Estimator, time_only: bool = False) -> list[Subpanel]:

@@ -71,17 +71,9 @@ class Penalized(Estimator):
         found = interior_point(layout, y, levels, weights, tol=tol, maxiter=maxiter)
         params = (start + found.shared.reshape(len(places), -1)) @ self.basis.to_slopes.T
         private = {"quantiles": np.array(quantiles), "resid": found.resid, "score": found.score}
+        converged = bool(found.converged)
         return [
-            Estimate(
-                q,
-                b,
-                found.resid[rows],
-                found.score[rows],
-                tuning,
-                bool(found.converged),
-                0,
-                private,
-            )
+            Estimate(q, b, found.resid[rows], found.score[rows], tuning, converged, 0, private)
             for q, b, rows in zip(quantiles, params, places, strict=True)
         ]
 
