@@ -1,117 +1,91 @@
-"""The numbers and names of a release, which later ones must keep.
+"""Store the numbers and names of a release, which later ones must keep.
 
-Run this against an install of the release to store them:
+Against an install of the release, this writes a file named for its version:
 
     python -m tests.released.record
+
+A number may change later only for a reason that the page on upgrading gives. This stores the new
+numbers of the cases that match a regular expression, under words from that page:
+
+    python -m tests.released.record "The jackknife with period effects" "wagepan 2 .* jackknife"
 """
 
 import inspect
 import json
+import re
+import sys
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import panelformula as pfm
+from tests.released.cases import cases, numbers
 
-STORE = Path(__file__).with_name("0.1.0.json")
-PANELS = {
-    "wagepan": ("lwage ~ union + married + expersq", "nr", "nr < 4000"),
-    "driving": ("log(totfatrte) ~ unem + log(vehicmilespc)", "state", "year > 1990"),
-    "grunfeld": ("invest ~ value + capital", "firm", None),
-}
-COVARIANCES = {
-    "cluster": {"cov_type": "cluster"},
-    "two-way": {"cov_type": "cluster", "cluster": ["state", "year"]},
-    "kernel": {"cov_type": "kernel"},
-    "bootstrap": {"cov_type": "bootstrap", "n_boot": 6, "seed": 1},
-}
-WITH_FORMULAS = ["smoothed", "exact", "twostep", "canay"]
+FOLDER = Path(__file__).parent
+LATEST = "0.2.0"
+# Solvers stop at a relative tolerance, and where they stop depends on the BLAS.
+TOLERANCE = {"rtol": 1e-6, "atol": 1e-9}
 
 
-def linear(name, effects, estimator, covariance, correction, extra="", **options):
-    formula, unit, subset = PANELS[name]
-    formula += extra + {0: "", 1: f" | {unit}", 2: f" | {unit} + year"}[effects]
-    data = pfm.datasets.load(name)
-    model = pfm.quantreg(formula, data, time="year", estimator=estimator, subset=subset, **options)
-    result = model.fit([0.3, 0.65], **COVARIANCES[covariance])
-    result = result.bias_corrected(correction) if correction else result
-    return result.tidy()[["estimate", "std_error", "conf_low"]]
+def read(name):
+    return json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8"))
 
 
-def dynamics(correction):
-    data = pfm.datasets.load("driving")
-    result = pfm.heterogeneity("log(totfatrte) ~ unem | state + year", data).fit(2)
-    result = result.bias_corrected(correction) if correction else result
-    curves = result.density("acor1", [0.4, 0.6]), result.cdf("var", [0.005, 0.01])
-    return np.hstack([result.params, result.bse, *map(np.ravel, curves)])
+def write(name, entries):
+    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+    (FOLDER / f"{name}.json").write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
-def curves(heteroskedastic):
-    data = pfm.datasets.load("driving")
-    formula = "log(totfatrte) ~ unem | state + year"
-    result = pfm.npquantreg(formula, data, heteroskedastic=heteroskedastic).fit()
-    new = {"unem": [4.0, 6.0, 8.0]}
-    return np.append(result.predict(new), result.conf_int(new, n_boot=5, seed=1))
-
-
-def cases():
-    """Return every estimator, correction and covariance on the bundled data, by name."""
-    grid = []
-    for estimator in [*WITH_FORMULAS, "moments", "penalized"]:
-        papers = estimator in WITH_FORMULAS
-        for correction in [None, "jackknife", *["analytical"] * papers]:
-            grid += [(name, 1, estimator, "cluster", correction) for name in PANELS]
-            others = ["two-way", "bootstrap", *["kernel"] * papers]
-            grid += [("driving", 1, estimator, each, correction) for each in others]
-            grid += [("wagepan", 2, estimator, "cluster", correction)] * (estimator != "penalized")
-    for estimator in ("smoothed", "exact", "moments"):
-        grid += [("driving", 0, estimator, each, None) for each in ("cluster", "bootstrap")]
-    found = {" ".join(map(str, each)): partial(linear, *each) for each in grid}
-    variants = {
-        "factor": {"factors": 1},
-        "trend": {"factors": ["year"]},
-        "weights": {"weights": "statepop"},
-        "lag": {"extra": " + lag(log(totfatrte))"},
-    }
-    for label, options in variants.items():
-        for estimator in ("smoothed", "exact"):
-            for correction in (None, "jackknife", "analytical"):
-                call = partial(linear, "driving", 1, estimator, "cluster", correction, **options)
-                found[f"{label} {estimator} {correction}"] = call
-    for correction in (None, "jackknife", "third-order"):
-        found[f"heterogeneity {correction}"] = partial(dynamics, correction)
-    return found | {f"npquantreg {each}": partial(curves, each) for each in (False, True)}
-
-
-def numbers(case):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pfm.PanelFormulaWarning)
-        return [float(f"{value:.9g}") for value in np.ravel(case())]
+def expected():
+    """Return each case's numbers: the latest release's, unless they have changed since."""
+    released = read(LATEST)
+    stored = {name: released[f"numbers: {name}"] for name in cases()}
+    return stored | {name: change["numbers"] for name, change in read("changes").items()}
 
 
 def names():
     """Return each public name with its arguments, in order."""
     data = pfm.datasets.load("grunfeld")
-    makers = pfm.quantreg, pfm.heterogeneity, pfm.npquantreg
-    models = [make("invest ~ value | firm", data) for make in makers]
-    result = models[0].fit([0.4, 0.6])
-    values = [*models, result.summary(), result.dropped, result.test_equal_slopes()]
+    makers = pfm.quantreg, pfm.heterogeneity, pfm.npquantreg, pfm.local_projections
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pfm.PanelFormulaWarning)
+        models = [make("invest ~ value | firm", data) for make in makers]
+        result = models[0].fit([0.4, 0.6])
+        values = [*models, result.summary(), result.dropped, result.test_equal_slopes()]
+        values += [result.get_margeff(), result.get_prediction(), result.summary().tables[0]]
     owners = {type(each).__name__: each for each in values}
     owners |= {"pfm": pfm, "datasets": pfm.datasets, "simulate": pfm.simulate}
     owners |= {name: getattr(pfm, name) for name in dir(pfm) if name.endswith("Results")}
-    found = {}
+    arguments = {}
     for label, owner in owners.items():
-        for name in (each for each in dir(owner) if not each.startswith("_")):
+        for name in dir(owner):
+            if name.startswith("_") or hasattr(list, name):
+                continue
             member = getattr(owner, name)
             takes = inspect.isroutine(member) or member is pfm.Factors
             parameters = inspect.signature(member).parameters.values() if takes else ()
-            found[f"{label}.{name}"] = [f"{each.kind.name} {each.name}" for each in parameters]
-    return found
+            arguments[f"{label}.{name}"] = [f"{each.kind.name} {each.name}" for each in parameters]
+    return arguments
+
+
+def record_change(reason, pattern):
+    changes, before = read("changes"), expected()
+    for name, case in cases().items():
+        if not re.search(pattern, name):
+            continue
+        now = numbers(case)
+        if len(now) != len(before[name]) or not np.allclose(now, before[name], **TOLERANCE):
+            reasons = {reason, *changes.get(name, {}).get("reasons", ())}
+            changes[name] = {"reasons": sorted(reasons), "numbers": now}
+            print("changed:", name)
+    write("changes", dict(sorted(changes.items())))
 
 
 if __name__ == "__main__":
-    stored = names() | {f"numbers: {name}": numbers(case) for name, case in cases().items()}
-    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in stored.items())
-    STORE.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
+    if len(sys.argv) > 1:
+        record_change(*sys.argv[1:])
+    else:
+        stored = {f"numbers: {name}": numbers(case) for name, case in cases().items()}
+        write(pfm.__version__, names() | stored)
+        write("changes", {})
