@@ -13,17 +13,17 @@ from panelformula._errors import (
     PanelFormulaWarning,
 )
 from panelformula.datasets import simulate
-from panelformula.dynamics.model import heterogeneity
-from panelformula.dynamics.results import HeterogeneityResults
-from panelformula.linear.factor_options import Factors
-from panelformula.linear.model import quantreg
-from panelformula.linear.postestimation.mean_results import LeastSquaresResults
-from panelformula.linear.postestimation.projections.model import local_projections
-from panelformula.linear.postestimation.projections.results import LocalProjectionResults
-from panelformula.linear.process_results import QuantileProcessResults
-from panelformula.linear.results import QuantileResults
-from panelformula.nonparametric.model import npquantreg
-from panelformula.nonparametric.results import NonparametricResults
+from panelformula.models.heterogeneity.model import heterogeneity
+from panelformula.models.heterogeneity.results import HeterogeneityResults
+from panelformula.models.local_projections.model import local_projections
+from panelformula.models.local_projections.results import LocalProjectionResults
+from panelformula.models.npquantreg.model import npquantreg
+from panelformula.models.npquantreg.results import NonparametricResults
+from panelformula.models.quantreg.factors.options import Factors
+from panelformula.models.quantreg.model import quantreg
+from panelformula.models.quantreg.postestimation.mean_results import LeastSquaresResults
+from panelformula.models.quantreg.process_results import QuantileProcessResults
+from panelformula.models.quantreg.results import QuantileResults
 from panelformula.report.etable import etable
 
 __version__ = "0.2.0"

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import optimize, sparse
 
 import panelformula as pfm
-from panelformula.numerics import banded, links, many_levels
+from panelformula.linalg.many_levels import banded, links
+from panelformula.linalg.many_levels import solve as many_levels
 
 ROOT = Path(__file__).parents[1]
 ESTIMATORS = ["smoothed", "exact", "twostep", "canay", "moments", "penalized"]

@@ -19,7 +19,7 @@ WITH_EXAMPLES = [
 ENTRY_POINTS = {
     **{name: getattr(pfm, name) for name in pfm.__all__ if name.islower()},
     "Factors": pfm.Factors,
-    "fit": PUBLIC["panelformula.linear.model.QuantileModel"].fit,
+    "fit": PUBLIC["panelformula.models.quantreg.model.QuantileModel"].fit,
 }
 
 

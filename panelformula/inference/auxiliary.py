@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.design.panel_data import PanelData
+from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances.base import Covariance, Uncertainty
 from panelformula.inference.covariances.cluster import Cluster
 from panelformula.inference.statistic import Combination, Measure

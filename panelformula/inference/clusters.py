@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from panelformula._typing import Floats, Ints
-from panelformula.numerics.groups import Groups, bin_sums
+from panelformula.linalg.groups import Groups, bin_sums
 
 
 class Clusters:

@@ -15,8 +15,8 @@ import numpy as np
 from panelformula._errors import EstimationError, OptionError
 from panelformula._options import check_count, check_flag, check_seed
 from panelformula._typing import Floats, Ints
-from panelformula.design.panel_data import PanelData
-from panelformula.numerics.groups import Groups
+from panelformula.data.panel_data import PanelData
+from panelformula.linalg.groups import Groups
 
 #: Takes one or more random generators, and returns a draw from each.
 Draw = Callable[..., Floats]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.numerics.groups import Groups
+from panelformula.linalg.groups import Groups
 
 #: How many subpanels each correction cuts, and the powers of 1/T that it cancels.
 CORRECTIONS = {"jackknife": ((2,), (1.0,)), "third-order": ((2, 3), (1.0, 1.5))}

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from panelformula.numerics.groups import compress, linked
+from panelformula.linalg.groups import compress, linked
 from tests.benchmarks.panels import FORMULA, REGRESSORS
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import panelformula as pfm
-from panelformula.design.panel_data import PanelData
+from panelformula.data.panel_data import PanelData
 from panelformula.inference.auxiliary import Auxiliary
 from panelformula.inference.covariances.base import Request
 from panelformula.inference.covariances.driscoll_kraay import DriscollKraay

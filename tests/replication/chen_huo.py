@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import panelformula as pfm
-from panelformula.linear.estimators.twostep import TwoStep
+from panelformula.models.quantreg.estimators.twostep import TwoStep
 from tests.replication.monte_carlo import Comparison, options, repeat
 
 # model, q, T; the bias of Canay's, the analytical and the jackknife estimate; the last's coverage

@@ -16,7 +16,7 @@ from unittest import mock
 from scipy import stats
 
 import panelformula as pfm
-from panelformula.numerics.smoothers import SMOOTHERS
+from panelformula.smoothing.smoothers import SMOOTHERS
 from tests.replication.monte_carlo import Comparison, options, repeat
 
 LAWS = {"mean": stats.norm(-1), "var": stats.beta(2, 4, 0, 3), "acor1": stats.beta(3, 2, -1, 2)}

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from panelformula._typing import Bools, Floats, Ints
-from panelformula.design.panel_data import PanelData
+from panelformula.data.panel_data import PanelData
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.resampling import Bootstrap
 from panelformula.inference.statistic import Combination
-from panelformula.numerics.groups import constant_within
-from panelformula.numerics.products import inner
+from panelformula.linalg.groups import constant_within
+from panelformula.linalg.products import inner
 
 #: Redoes every step on each of several samples. Returns (samples, K, p), with NaN where a
 #: coefficient is not identified.

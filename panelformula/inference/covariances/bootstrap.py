@@ -6,11 +6,11 @@ import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats, Ints
-from panelformula.design.panel_data import PanelData
+from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances.base import Covariance, Refit, Uncertainty
 from panelformula.inference.resampling import resample
 from panelformula.inference.statistic import Combination
-from panelformula.numerics.stack import room
+from panelformula.linalg.stack import room
 from panelformula.report.numbers import counted
 
 

@@ -11,8 +11,8 @@ from panelformula.inference.covariances.base import (
     repair,
 )
 from panelformula.inference.statistic import Combination
-from panelformula.numerics.groups import level_sums
-from panelformula.numerics.products import inner
+from panelformula.linalg.groups import level_sums
+from panelformula.linalg.products import inner
 
 # Noise in a standard error up to that of this many degrees of freedom is offset by its slight
 # upward bias. Only what exceeds it lowers the degrees of freedom below the clusters' less one.

@@ -4,7 +4,7 @@ import numpy as np
 
 from panelformula._errors import DataError
 from panelformula._typing import Floats
-from panelformula.design.panel_data import PanelData
+from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances.base import (
     Covariance,
     Refit,
@@ -13,8 +13,8 @@ from panelformula.inference.covariances.base import (
     cluster_cov,
 )
 from panelformula.inference.statistic import Combination
-from panelformula.numerics.groups import level_sums
-from panelformula.numerics.products import inner
+from panelformula.linalg.groups import level_sums
+from panelformula.linalg.products import inner
 from panelformula.report.numbers import counted
 
 # Fixed effects take the mean out of the period sums, so fewer periods leave no variance to speak

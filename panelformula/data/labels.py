@@ -1,0 +1,135 @@
+"""Reading the columns that group rows: units, other effects, clusters and ``by=``."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import reduce
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelformula._typing import Ints
+from panelformula.data.columns import EXACT_UP_TO, Notify, as_number, distinct, is_text, plain
+from panelformula.data.types import Grouping
+
+_DIGITS = re.compile(r"(\d{1,100})", re.ASCII)
+_UNSEEN = re.compile(r"[\x00-\x08\u200b-\u200f\ufeff]")
+
+
+def read_labels(column: pd.Series, notify: Notify) -> Grouping:
+    """Code a column through its sorted labels, with -1 where it is missing.
+
+    Text sorts as a person would sort it ("9" before "10"), so that the order of the units does
+    not depend on whether their ids are held as numbers.
+    """
+    name, column = str(column.name), plain(column)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        values = column.to_numpy(dtype=np.int64)
+        low = int(values.min())
+        if int(values.max()) - low <= 4 * len(values):
+            values = values - low
+            used = np.bincount(values) > 0
+            codes = values if used.all() else (np.cumsum(used) - 1)[values]
+            return Grouping(name, codes, pd.Index(np.flatnonzero(used) + low, name=name))
+    codes, labels = distinct(column)
+    if is_text(labels):
+        items = labels.tolist()
+        keys = [_natural(each) for each in items]
+        order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+        _warn_of_twins(name, items, notify)
+    else:
+        order = labels.argsort()
+        _warn_of_rounded_ids(name, column, labels, notify)
+    return Grouping(name, np.append(np.argsort(order), -1)[codes], labels[order].rename(name))
+
+
+def _natural(label: Any) -> tuple[Any, ...]:
+    text = str(label)
+    if (number := as_number(label)) is not None:
+        return 0, number, text
+    return 1, [int(p) if j % 2 else p for j, p in enumerate(_DIGITS.split(text))], text
+
+
+def _warn_of_rounded_ids(name: str, column: pd.Series, labels: pd.Index, notify: Notify) -> None:
+    if column.dtype.kind != "f" or not len(labels):
+        return
+    single = column.dtype.itemsize == 4
+    largest = np.abs(labels.to_numpy(dtype=float)).max()
+    # Single precision keeps 24 bits.
+    if largest > (2**24 if single else EXACT_UP_TO):
+        notify(
+            f"Column {name!r} holds labels as floats, and those as large as {largest:.0f} are "
+            "rounded, so different ones may have become one. Read it from its source as text or "
+            'with dtype="Int64".'
+        )
+
+
+def _warn_of_twins(name: str, labels: list[Any], notify: Notify) -> None:
+    seen: dict[str, Any] = {}
+    twins = []
+    for label in labels:
+        text = _UNSEEN.sub("", unicodedata.normalize("NFKC", str(label)))
+        first = seen.setdefault(" ".join(text.split()).casefold(), label)
+        if first is not label:
+            twins.append(f"{first!r} and {label!r}")
+    if twins:
+        notify(
+            f"Column {name!r} has labels that differ only in case, spaces or type: "
+            f"{'; '.join(twins[:3])}{'; ...' * (len(twins) > 3)}. They were kept apart. If they "
+            "are the same, clean them, for example with .str.strip().str.lower()."
+        )
+
+
+def combine(parts: Sequence[Grouping]) -> Grouping:
+    """Return the grouping with one level for each combination that occurs."""
+    if len(parts) == 1:
+        return parts[0]
+    present = np.flatnonzero(np.all([part.codes >= 0 for part in parts], axis=0))
+
+    def refine(codes: Ints, part: Grouping) -> Ints:
+        return np.unique(codes * len(part.labels) + part.codes[present], return_inverse=True)[1]
+
+    cells = reduce(refine, parts[1:], parts[0].codes[present])
+    example = present[np.unique(cells, return_index=True)[1]]
+    codes = np.full(len(parts[0].codes), -1)
+    codes[present] = cells
+    labels = pd.MultiIndex.from_arrays([part.labels[part.codes[example]] for part in parts])
+    return Grouping("^".join(part.name for part in parts), codes, labels)
+
+
+def places(known: pd.Index, labels: pd.Index) -> Ints:
+    """Return each label's place among the known ones, whatever its type, or -1."""
+    alike = known.dtype == labels.dtype and known.nlevels == labels.nlevels
+    if alike and known.is_unique and not isinstance(known, pd.IntervalIndex):
+        found = known.get_indexer(labels)
+    else:
+        # As Python objects, which compare exactly, where pandas would cast ids to floats.
+        exact = {label: j for j, label in enumerate(known.tolist())}
+        found = np.array([exact.get(each, -1) for each in labels.tolist()], dtype=np.intp)
+    if len(lost := np.flatnonzero(found < 0)):
+        spellings = [_spelling(each) for each in known]
+        counts = Counter(spellings)
+        table = {each: j for j, each in enumerate(spellings) if counts[each] == 1}
+        found[lost] = [table.get(_spelling(each), -1) for each in labels[lost]]
+    return found
+
+
+def _spelling(label: Any) -> Any:
+    """Return what 1, 1.0 and "1" share, and a date with its text."""
+    if isinstance(label, tuple):
+        return tuple(map(_spelling, label))
+    if isinstance(label, Integral) or (isinstance(label, str) and label.isdecimal()):
+        return int(label)
+    number = as_number(label)
+    if isinstance(label, Decimal) and label == label.to_integral_value():
+        return int(label)
+    return str(label).removesuffix(" 00:00:00") if number is None else number
+
+
+def match(new: Grouping, known: Grouping) -> Ints:
+    """Return each new row's code among the known labels, or -1."""
+    return np.append(places(known.labels, new.labels), -1)[new.codes]

@@ -1,0 +1,163 @@
+"""What the design layer hands to the rest of the package."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelformula._typing import Floats, Ints
+from panelformula.data.panel_data import FactorRule, PanelData
+from panelformula.linalg.groups import Groups
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A column that groups rows: an absorbed effect, a cluster or ``by=``.
+
+    `codes` run from 0 through the sorted `labels`, and every label is in use.
+    """
+
+    name: str
+    codes: Ints
+    labels: pd.Index
+
+
+@dataclass(frozen=True)
+class Timeline(Grouping):
+    """The period of each row, with `labels` in time order.
+
+    `positions` places each label on the calendar: a period and the next differ by exactly one,
+    so a gap differs by more. `step` describes one step for the summary, such as "2 years".
+    """
+
+    positions: Ints
+    step: str
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """What was left out of a fit.
+
+    Attributes
+    ----------
+    rows : dict of str to int
+        The number of observations left out for each reason. A row counts under one reason only.
+    columns : dict of str to str
+        The reason for which each regressor was left out.
+    """
+
+    rows: Mapping[str, int]
+    columns: Mapping[str, str]
+
+    @property
+    def n_rows(self) -> int:
+        """The number of observations left out for any reason."""
+        return sum(self.rows.values())
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What coding new rows takes: the terms, the categories, and what transforms learned.
+
+    `columns` are the places of the coded columns that are regressors, if not all are.
+    """
+
+    terms: Sequence[Any]
+    levels: Mapping[str, pd.Index]
+    states: dict[str, dict[str, Any]]
+    columns: list[int] | None = None
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """How many of the last regressors are endogenous, and the excluded instruments, (m, n)."""
+
+    n_endogenous: int
+    names: tuple[str, ...]
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Design:
+    """A clean sample of n observations with its labels, sorted by unit and then by period.
+
+    Attributes
+    ----------
+    outcome, terms
+        The names of `y` and of the rows of `x`. "Intercept" is a term only in a pooled model.
+    y, x, weights
+        Finite floats of shape (n,), (p, n) and (n,). Weights are positive, or None.
+    unit
+        The units, whose codes never fall; None in a cross-section.
+    effects
+        The absorbed fixed effects, led by the unit's if it is among them.
+    time
+        The periods, or None when the data have none.
+    observed
+        The observed factors, of shape (k, n).
+    groups
+        The further groupings that were asked for, such as clusters.
+    rows, index
+        Each row's position in the caller's data, and the caller's whole index.
+    products
+        For a source that keeps variables separate, the names in each numeric term.
+    """
+
+    outcome: str
+    terms: tuple[str, ...]
+    y: Floats
+    x: Floats
+    instruments: Instruments | None
+    weights: Floats | None
+    unit: Grouping | None
+    effects: tuple[Grouping, ...]
+    time: Timeline | None
+    observed: Floats
+    groups: tuple[Grouping, ...]
+    rows: Ints
+    index: pd.Index
+    dropped: Dropped
+    products: tuple[tuple[str, ...], ...]
+    recipe: Recipe
+
+    @property
+    def absorbs_unit(self) -> bool:
+        """Whether each unit has a fixed effect."""
+        return bool(self.effects) and self.effects[0] is self.unit
+
+    def panel_data(self, rule: FactorRule | None = None) -> PanelData:
+        """Strip the labels off."""
+        weights = np.ones(len(self.y)) if self.weights is None else self.weights
+        mean, time = float(weights.mean()), self.time
+        return PanelData(
+            outcome=self.y,
+            regressors=self.x,
+            weights=weights / mean,
+            units=Groups.from_codes(self.unit.codes) if self.unit else None,
+            absorbs_unit=self.absorbs_unit,
+            effects=tuple(effect.codes for effect in self.effects[self.absorbs_unit :]),
+            periods=None if time is None else time.codes,
+            positions=None if time is None else time.positions[time.codes],
+            observed=None if rule is None else self.observed,
+            factor_rule=rule,
+            mean_weight=mean,
+            n_endogenous=self.instruments.n_endogenous if self.instruments else 0,
+            instruments=self.instruments.values if self.instruments else None,
+        )
+
+
+@dataclass(frozen=True)
+class NewData:
+    """Rows to predict for, in the caller's order and none dropped.
+
+    `x` (p, n) and `observed` (k, n) hold NaN where a value is missing or a category is new.
+    `effects` and `periods` are codes into the fitted design's labels, and -1 where unknown.
+    """
+
+    x: Floats
+    effects: tuple[Ints, ...]
+    periods: Ints | None
+    observed: Floats
+    index: pd.Index

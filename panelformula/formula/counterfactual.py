@@ -1,0 +1,81 @@
+"""The fitted sample's regressors, had some columns of the data been otherwise."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelformula._typing import Floats
+from panelformula.data.columns import plain, read_values
+from panelformula.data.lock import one_at_a_time
+from panelformula.data.types import Design
+from panelformula.formula import matrix
+from panelformula.formula.evaluate import Variable, names_in
+from panelformula.formula.reader import Reader, factors_of
+from panelformula.formula.source import Source
+
+
+def outcome_factors(source: Source, design: Design) -> list[str]:
+    """Return the variables of the regressors that read every column of the outcome."""
+    outcome = {name for name in names_in(source.formula.outcome) if name in source.reader.table}
+    factors = factors_of(design.recipe.terms)
+    return [name for name, factor in factors.items() if outcome and outcome <= names_in(factor)]
+
+
+class Counterfactual:
+    """Codes the sample again with other values, and with what the formula learned from the real.
+
+    `reads` gives the columns behind each variable of the formula.
+    """
+
+    def __init__(self, source: Source, design: Design) -> None:
+        self._source, self._design, self._table = source, design, source.reader.table
+        self._factors = factors_of(design.recipe.terms)
+        self.reads = {
+            name: sorted(each for each in names_in(factor) if each in self._table)
+            for name, factor in self._factors.items()
+        }
+
+    @one_at_a_time
+    def column(self, name: str, as_labels: bool = False) -> pd.Series:
+        """Return a column on all rows of the data."""
+        values = plain(self._table.column(name))
+        return values if as_labels else read_values(values, lambda _: None)
+
+    def filled(self, name: str, value: Any, as_labels: bool = False) -> pd.Series:
+        """Return the column with one value throughout."""
+        column = self.column(name, as_labels)
+        keeps_type = isinstance(column.dtype, pd.CategoricalDtype)
+        return pd.Series(value, column.index, column.dtype if keeps_type else None, name)
+
+    def _reader(self, columns: Mapping[str, pd.Series]) -> Reader:
+        fitted = self._source.reader
+        return Reader(self._table.swap(columns), fitted.namespace, fitted, quiet=True)
+
+    @one_at_a_time
+    def variables(
+        self, columns: Mapping[str, pd.Series], only: Collection[str] | None = None
+    ) -> dict[str, Variable]:
+        """Evaluate the formula's variables, or `only` some, with these columns in place."""
+        recipe = self._design.recipe
+        names = self._factors if only is None else only
+        terms = [type(recipe.terms[0])([self._factors[name]]) for name in names]
+        return self._reader(columns).variables(
+            self._source.panel, terms, recipe.states, categorical=recipe.levels
+        )
+
+    @one_at_a_time
+    def regressors(self, variables: Mapping[str, Variable]) -> Floats:
+        """Code variables on the sample, (p, n), with NaN where a value is out of range."""
+        design, recipe = self._design, self._design.recipe
+        rows = design.rows, len(design.y)
+        x = matrix.encode(recipe.terms, variables, recipe.levels, *rows, not design.effects)[1]
+        x = x if recipe.columns is None else x[recipe.columns]
+        return np.where(np.isfinite(x), x, np.nan)
+
+    @one_at_a_time
+    def looks_across_rows(self, name: str, variable: Variable) -> bool:
+        """Say whether a variable's value in a row depends on which rows come with it."""
+        evaluator = self._reader({}).evaluator(self._source.panel, self._design.recipe.states)
+        return variable.gaps.opaque and evaluator.depends_on_other_rows(self._factors[name])

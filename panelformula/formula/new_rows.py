@@ -1,0 +1,110 @@
+"""Coding rows to predict for in the way that a fitted sample's were."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.parser.types import Factor
+
+from panelformula._errors import DataError, FormulaError
+from panelformula._typing import Ints
+from panelformula.data import labels
+from panelformula.data.calendar.panel_index import Panel
+from panelformula.data.columns import require_numbers
+from panelformula.data.lock import one_at_a_time
+from panelformula.data.table import Table
+from panelformula.data.types import Design, Grouping, NewData
+from panelformula.formula import matrix
+from panelformula.formula.evaluate import Evaluator, names_in
+from panelformula.formula.reader import Reader, factors_of
+from panelformula.formula.source import Source
+
+_NO_PANEL = " The new data must hold the unit and the period too."
+
+
+@one_at_a_time
+def new_rows(source: Source, design: Design, data: Any, effects: bool = True) -> NewData:
+    """Code new rows. Without `effects`, only lags need the unit's and the period's columns."""
+    reader, recipe, declared = _reader(source, Table(data)), design.recipe, source.roles.effects
+    table = reader.table
+    groupings = [reader.grouping(each.factors) for each in declared if effects]
+    panel = _panel(source, reader)
+    variables = reader.variables(panel, recipe.terms, recipe.states, categorical=recipe.levels)
+    for factor in factors_of(recipe.terms).values():
+        if variables[factor.expr].gaps.opaque:
+            _require_row_by_row(source, table, factor, recipe.states)
+    for factor in (factor for each in declared if effects for factor in each.factors):
+        if factor.eval_method is not Factor.EvalMethod.LOOKUP:
+            _require_row_by_row(source, table, factor, source.reader.group_states)
+    for name, variable in variables.items():
+        if name not in recipe.levels and isinstance(variable.values, pd.Series):
+            require_numbers(variable.values, "A regressor that was numeric in the fit")
+    rows = slice(None), table.n_rows
+    x = matrix.encode(recipe.terms, variables, recipe.levels, *rows, not declared)[1]
+    x = x if recipe.columns is None else x[recipe.columns]
+    observed = reader.observed(source.observed)
+    for values in (x, observed):
+        values[~np.isfinite(values)] = np.nan
+
+    periods, time = None, design.time
+    if panel.time is not None and source.panel.time is not None and time is not None:
+        fitted = np.append(labels.places(time.labels, source.panel.time.labels), -1)
+        periods = fitted[panel.known_periods[panel.time.codes]]
+
+    def match(new: Grouping, known: Grouping) -> Ints:
+        codes = labels.match(new, known)
+        if periods is None or time is None or known.name != time.name:
+            return codes
+        # The calendar knows one period under all its spellings.
+        return np.where(
+            codes < 0, np.append(labels.places(known.labels, time.labels), -1)[periods], codes
+        )
+
+    return NewData(x, tuple(map(match, groupings, design.effects)), periods, observed, table.index)
+
+
+def _require_row_by_row(
+    source: Source, table: Table, factor: Factor, states: dict[str, dict[str, Any]]
+) -> None:
+    """Raise for a term that would come out otherwise for a row among other rows."""
+    fitted = source.reader.table
+    names = [name for name in names_in(factor) if name in fitted]
+    if all(name in table and table.column(name).equals(fitted.column(name)) for name in names):
+        return
+    namespace = source.reader.namespace
+    evaluator = Evaluator(fitted, source.panel, namespace, lambda _: None, states, learning=False)
+    if evaluator.depends_on_other_rows(factor):
+        raise FormulaError(
+            f"Cannot predict {factor.expr} for other rows: its value in a row depends on which "
+            "rows come with it. Compute it as a column before fitting, or use center(), scale() "
+            "or lag(), which predict() repeats."
+        )
+
+
+def _reader(source: Source, table: Table) -> Reader:
+    """Keep a caller's variable that has one value a fitted row only for those very rows."""
+    fitted, namespace = source.reader.table, source.reader.namespace
+    if not table.index.equals(fitted.index):
+        arrays, shape = np.ndarray | pd.Series | list, (fitted.n_rows,)
+        namespace = {
+            name: value
+            for name, value in namespace.items()
+            if not (isinstance(value, arrays) and np.shape(value)[:1] == shape)
+        }
+    return Reader(table, namespace, source.reader)
+
+
+def _panel(source: Source, reader: Reader) -> Panel:
+    """Place the rows on the fitted calendar; if that fails, only a term that needs it raises."""
+    time, unit = source.panel.time, source.roles.unit
+    needed = {name for factor in (unit.factors if unit else ()) for name in names_in(factor)}
+    if unit is None and source.panel.unit is not None:
+        needed = {source.panel.unit.name}
+    if time is None or not all(name in reader.table for name in {time.name, *needed}):
+        return Panel(None, None, _NO_PANEL)
+    try:
+        factors = unit.factors if unit else [Factor(name, eval_method="lookup") for name in needed]
+        units = reader.grouping(factors) if factors else None
+        return Panel(units, reader.table.column(time.name), fitted=source.panel)
+    except DataError as error:
+        return Panel(None, None, f" {error}")

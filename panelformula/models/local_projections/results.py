@@ -1,0 +1,298 @@
+"""The results of `local_projections`."""
+
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from panelformula._errors import OptionError, UnknownQuantileError
+from panelformula._options import check_flag, check_share
+from panelformula.data.accounting import sample_facts
+from panelformula.inference import hypotheses
+from panelformula.inference.coefficients import Levels
+from panelformula.models.local_projections import bands
+from panelformula.models.local_projections.fit import naming
+from panelformula.models.quantreg.corrections import CORRECTIONS
+from panelformula.models.quantreg.diagnostics.notes import notes
+from panelformula.models.quantreg.labelled_fit import LabelledFit
+from panelformula.models.quantreg.postestimation import path_plots
+from panelformula.models.quantreg.process_results import QuantileProcessResults
+from panelformula.models.quantreg.results import QuantileResults
+from panelformula.report.caveats import (
+    UNCORRECTED_MARK,
+    Note,
+    caveats_among,
+    footnote,
+    give_warnings,
+)
+from panelformula.report.numbers import listed
+from panelformula.report.summary import Summary
+from panelformula.report.tables import Column, coefficient_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class UnknownHorizonError(OptionError, KeyError):
+    """Results were indexed by a horizon that was not fitted."""
+
+    __str__ = UnknownQuantileError.__str__
+
+
+class LocalProjectionResults:
+    """Responses by horizon, from ``local_projections(...).fit(q)``.
+
+    ``res[h]`` is one horizon's results, with every member of `quantreg`'s.
+    """
+
+    __slots__ = ("_fits", "_model", "_several")
+
+    def __init__(self, model: Any, fits: Mapping[int, LabelledFit], several: bool) -> None:
+        self._model, self._fits, self._several = model, fits, several
+
+    @property
+    def _first(self) -> LabelledFit:
+        return next(iter(self._fits.values()))
+
+    @property
+    def _ks(self) -> range:
+        return range(len(self._first.core.plan.quantiles))
+
+    def __getitem__(self, horizon: int) -> Any:
+        if not isinstance(horizon, Real) or horizon not in self._fits:
+            raise UnknownHorizonError(
+                f"Horizon {horizon!r} was not fitted. The horizons are {listed(self._fits, 12)}. "
+                "For one quantile, write res[h][q]."
+            )
+        kind = QuantileProcessResults if self._several else QuantileResults
+        return kind(self._fits[horizon], self._ks)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[horizon] for horizon in self._fits)
+
+    def __contains__(self, horizon: object) -> bool:
+        return horizon in self.horizons
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def horizons(self) -> list[int]:
+        """The horizons, in rising order."""
+        return list(self._fits)
+
+    @property
+    def q(self) -> float | list[float]:
+        """The quantile, or the list of them."""
+        return next(iter(self)).q
+
+    @property
+    def correction(self) -> str | None:
+        """The bias correction in these results, if any."""
+        return self._first.core.correction
+
+    @property
+    def cov_type(self) -> str:
+        """How the standard errors were made, as ``cov_type=`` names it."""
+        return self._first.core.plan.covariance.name
+
+    @property
+    def nobs(self) -> pd.Series:
+        """The number of observations at each horizon."""
+        return pd.Series({h: self[h].nobs for h in self._fits}).rename_axis("horizon")
+
+    def _gather(self, member: str) -> pd.DataFrame:
+        values = {horizon: getattr(self[horizon], member) for horizon in self._fits}
+        return pd.concat(values, axis=1, names=["horizon", "q"][: 1 + self._several])
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, terms by horizon; with a list of quantiles, by horizon and quantile."""
+        return self._gather("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors, laid out as `params`."""
+        return self._gather("bse")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The p-values, laid out as `params`."""
+        return self._gather("pvalues")
+
+    @property
+    def _notes(self) -> list[Note]:
+        """Each horizon's notes, once each, naming the horizons."""
+        where: dict[Note, list[int]] = {}
+        for horizon, fit in self._fits.items():
+            for note in notes(fit, self._ks):
+                # The advice to correct is given once below, and not with each horizon's length.
+                if note.category or ".bias_corrected()" not in note.text:
+                    where.setdefault(note, []).append(horizon)
+        found = [
+            note
+            if len(own) == len(self)
+            else note._replace(text=f"Horizon{'s' * (len(own) > 1)} {listed(own, 12)}: {note.text}")
+            for note, own in where.items()
+        ]
+        estimator = self._first.core.estimator
+        if not self.correction and estimator.has_unit_parameters:
+            text = "The fixed effects bring a Nickell bias that grows with the horizon."
+            found.append(Note(f"{text} Use .bias_corrected()."))
+        return found
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Every reason to doubt these numbers. Each was also raised as a warning."""
+        return caveats_among(self._notes)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return every horizon's checks, with a ``horizon`` column."""
+        tables = {horizon: self[horizon].diagnostics() for horizon in self._fits}
+        return pd.concat(tables, names=["horizon"]).reset_index(0).reset_index(drop=True)
+
+    def bias_corrected(self, method: str = "auto") -> "LocalProjectionResults":
+        """Remove the incidental-parameter bias, and the Nickell bias that grows with the horizon.
+
+        Parameters
+        ----------
+        method : {"auto", "jackknife", "simulation", "analytical"}
+            With unit fixed effects "auto" is the split-panel jackknife. The other two can miss the
+            bias that grows with the horizon, and draw a caveat.
+
+        Returns
+        -------
+        LocalProjectionResults
+        """
+        fits = {}
+        for horizon, fit in self._fits.items():
+            with naming(horizon):
+                fits[horizon] = fit.corrected(method)
+        results = LocalProjectionResults(self._model, fits, self._several)
+        give_warnings(results._notes, self._notes)
+        return results
+
+    def tidy(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+        """Return a row for each quantile, horizon and term.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' level.
+        uniform : bool
+            Widen the intervals of each term and quantile to hold at all the horizons together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `quantreg`'s ``tidy()``, and ``horizon``.
+        """
+        alpha, tables, levels = check_share("alpha", alpha), [], {}
+        for k in self._ks:
+            if check_flag("uniform", uniform):
+                joint = bands.covariances(list(self._fits.values()), k)
+                levels = {term: hypotheses.uniform_alpha(cov, alpha) for term, cov in joint.items()}
+            for horizon, fit in self._fits.items():
+                tables.append(fit.tidy(k, Levels(levels.get(term, alpha) for term in fit.terms)))
+                tables[-1].insert(1, "horizon", horizon)
+        return pd.concat(tables, ignore_index=True)
+
+    def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+        """Return the intervals of `tidy` in columns 0 and 1, by horizon, any quantile, and term."""
+        table = self.tidy(alpha, uniform).sort_values("horizon", kind="stable")
+        table = table.set_index(["horizon", *["q"] * self._several, "term"])
+        return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
+
+    def _outcome(self) -> str:
+        y = self._model.endog_names
+        return f"lead({y}, h)" + f" - lag({y})" * self._model.cumulative
+
+    def summary(self, alpha: float = 0.05, *, terms: Any = None) -> Summary:
+        """Return the responses to `terms`, by default all, with how they were made."""
+        fit, core, tidy = self._first, self._first.core, self.tidy(alpha)
+        tidy = tidy if terms is None else self._only(tidy, terms)
+        left = {term for each in self._fits.values() for term in each.uncorrected_terms}
+        tidy = tidy.assign(term=[t + UNCORRECTED_MARK * (t in left) for t in tidy["term"]])
+        tables = [
+            coefficient_table(rows, alpha, within="horizon", title=f"q = {q:g}" * self._several)
+            for q, rows in tidy.groupby("q")
+        ]
+        correction = CORRECTIONS[core.correction].title if core.correction else "none"
+        if core.choice:
+            correction += f", chosen because {core.choice.reason.format(terms='some terms')}"
+        first, last = self.horizons[0], self.horizons[-1]
+        sample = dict(sample_facts(fit.design, fit.dropped))["Sample"] + f" at h = {first}"
+        facts = [
+            ("Formula", self._model.formula),
+            ("Outcome", self._outcome()),
+            ("Quantile" + "s" * self._several, listed(core.plan.quantiles, 20)),
+            ("Estimator", core.estimator.title),
+            *[("Correction", correction)] * fit.correctable,
+            ("Sample", sample + f"; {self[last].nobs:,} at h = {last}" * (last > first)),
+            ("Covariance", core.plan.covariance.describe() + f", at h = {first}"),
+        ]
+        return Summary("Quantile local projections", facts, tables, [n.line for n in self._notes])
+
+    def _only(self, tidy: pd.DataFrame, terms: Any) -> pd.DataFrame:
+        return pd.concat([tidy[tidy["term"] == term] for term in self._first.choose_terms(terms)])
+
+    def plot(
+        self,
+        term: Any = None,
+        *,
+        alpha: float = 0.05,
+        uniform: bool = False,
+        ols: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot the responses by horizon, a line a quantile.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            By default, a panel for each term but the intercept.
+        alpha, uniform
+            The bands, as in `tidy`.
+        ols : bool
+            Draw the response of the mean, by least squares with no bias correction.
+        ax : Axes or array of Axes, optional
+            Where to draw, one a term.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        tidy, means = self._only(self.tidy(alpha, uniform), term), None
+        if ols:
+            slopes = {horizon: self[horizon]._means() for horizon in self._fits}
+            name = f"{slopes[self.horizons[0]].name}{UNCORRECTED_MARK * bool(self.correction)}"
+            means = pd.DataFrame(slopes).rename_axis(name)
+        kind = "Cumulative response" if self._model.cumulative else "Response"
+        caption = [
+            f"{kind} of {self._model.endog_names}",
+            *["(bias-corrected)"] * bool(self.correction),
+        ]
+        band = f"{100 - 100 * alpha:g}% {'uniform' if uniform else 'pointwise'} bands"
+        figure = path_plots.responses(tidy, means, caption, band, ax)
+        return footnote(figure, self.caveats, ax is None)
+
+    def _table_columns(self, alpha: float) -> list[Column]:
+        """Return a column for each horizon and quantile, for `etable`."""
+        return [
+            column._replace(header=(self._model.endog_names, f"h = {h}, {column.header[1]}"))
+            for h in self._fits
+            for column in self[h]._table_columns(alpha)
+        ]
+
+    def __repr__(self) -> str:
+        corrected = f", {self.correction}-corrected" * bool(self.correction)
+        return (
+            f"<{type(self).__name__}: {self._model.formula}; q = "
+            f"{listed(self._first.core.plan.quantiles)}; h = {listed(self._fits)}{corrected}>"
+        )

@@ -1,0 +1,297 @@
+"""What every linear estimator has in common, and what each must supply."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from panelformula._errors import EstimationError
+from panelformula._typing import Bools, Floats, Ints
+from panelformula.data.panel_data import PanelData
+from panelformula.inference.statistic import Statistic
+from panelformula.linalg.basis import orthonormalize
+from panelformula.linalg.block import BlockSolve
+from panelformula.linalg.threads import map_threads
+from panelformula.models.quantreg.factors.period_means import FactorFit, fit_factors
+from panelformula.models.quantreg.mean.regression import MeanRegression
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The options of a fit. None asks for the default, and `paper` for the source's constants.
+
+    `slack` lets a fit that only serves another stop this many standard errors from its optimum.
+    """
+
+    bandwidth: float | None = None
+    paper: bool = False
+    kernel: int | None = None
+    lags: int | None = None
+    penalty: float | None = None
+    maxiter: int | None = None
+    tol: float | None = None
+    slack: float = 0.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One quantile's fit.
+
+    `params` has a place for every regressor, zero for those left out. `score` is the loss's slope
+    at each row. `tuning` has the defaults filled in, `tied` is the share of rows that lie on the
+    fit beyond those it must pass through, and `private` is for the estimator's own later use.
+    """
+
+    q: float
+    params: Floats
+    resid: Floats
+    score: Floats
+    tuning: Tuning
+    converged: bool = True
+    tied: float = 0.0
+    private: Mapping[str, Floats] = field(default_factory=dict)
+
+
+class Influence(NamedTuple):
+    """Each row's influence on the coefficients: p arrays, each valid until the next is made.
+
+    `curvature` is each row's part of the estimated density behind each coefficient's error; the
+    fewer rows carry it, the wider the interval. `offset` is added to a plug-in covariance.
+    """
+
+    rows: Iterable[Floats]
+    curvature: Iterable[Floats] = ()
+    offset: Floats | float = 0.0
+
+
+class Prepared(NamedTuple):
+    """The data that an estimator works on, with the names of its columns and its fixed effects.
+
+    An effect named None is the period's. `added` gives, for each column that follows the formula's
+    own, the formula's effect within which it is constant.
+    """
+
+    data: PanelData
+    names: Sequence[str]
+    effects: Sequence[str | None]
+    added: Mapping[str, str] = MappingProxyType({})
+
+
+class Estimator:
+    """A method bound to a sample. It holds the work that all quantiles share.
+
+    A subclass supplies `fit_one` (or `fit`, if it fits quantiles jointly) and `influence`, and
+    `bias` if it lists the analytical correction.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    #: What a coefficient is, for the summary.
+    meaning: ClassVar[str] = (
+        "the effect on the quantile of {outcome}, given the regressors{effects}"
+    )
+    options: ClassVar[tuple[str, ...]] = ()
+    default_cov_type: ClassVar[str] = "cluster"
+    #: Whether `influence` has a source paper's plug-in formula.
+    has_plug_in: ClassVar[bool] = False
+    corrections: ClassVar[tuple[str, ...]] = ("jackknife",)
+    #: Coefficient vectors that all quantiles share, to be shown beside them.
+    component_names: ClassVar[tuple[str, ...]] = ()
+    #: Whether the coefficients of all quantiles lie on one line, so that two say all there is.
+    on_a_line: ClassVar[bool] = False
+    #: The autocovariances in the source paper's covariance.
+    paper_lags: ClassVar[int] = 1
+    takes_instruments: ClassVar[bool] = False
+    needs_instruments: ClassVar[bool] = False
+    needs_unit_effects: ClassVar[bool] = True
+    needs_unit: ClassVar[bool] = False
+    needs_time: ClassVar[bool] = False
+    #: Whether it allows for the unit's effect without estimating it, and so keeps singletons.
+    pools_units: ClassVar[bool] = False
+    #: Whether estimating the fixed effects biases it, and whether that holds of period effects.
+    incidental: ClassVar[bool] = True
+    period_bias: ClassVar[bool] = True
+    #: Whether a lagged outcome may be a regressor.
+    dynamic: ClassVar[bool] = True
+    #: Whether the effects are the same at every quantile, with an intercept carrying the level.
+    shared_effects: ClassVar[bool] = False
+    #: Whether the effects are free, so that they take up one-row units and fixed regressors.
+    absorbs: ClassVar[bool] = True
+
+    def __init__(self, sample: PanelData) -> None:
+        self.sample, self.weights = sample, sample.weights
+        self.factors: FactorFit | None = fit_factors(sample) if sample.factor_rule else None
+        self.effects = sample.layout
+        if self.factors:
+            self.effects = replace(sample.layout, factors=self.factors.orthonormal)
+        self.within = None
+        if self.effects.units is not None and self.absorbs:
+            self.within = BlockSolve(self.effects, self.weights)
+        self.basis = orthonormalize(
+            sample.regressors if self.absorbs else self.regressors, self.weights, self.within
+        )
+        self.layout = replace(self.effects, x=self.basis.x)
+
+    @classmethod
+    def prepare(cls, data: PanelData, terms: Sequence[str], effects: Sequence[str]) -> Prepared:
+        """Recast the formula's data, once: subpanels and resamples are taken from the result."""
+        return Prepared(data, ["Intercept"] * cls.shared_effects + list(terms), effects)
+
+    @classmethod
+    def too_short(cls, data: PanelData) -> Bools:
+        """Mark the observations of units that tell this estimator nothing, singletons aside."""
+        return np.zeros(len(data.outcome), dtype=bool)
+
+    @property
+    def has_unit_parameters(self) -> bool:
+        """Whether something is estimated from each unit's own few observations."""
+        return self.sample.absorbs_unit
+
+    def time_ranks(self) -> Ints:
+        """Return each observation's place in its unit, by which the jackknife halves it."""
+        assert self.sample.units is not None
+        return self.sample.units.ranks()
+
+    def __reduce__(self) -> tuple[type["Estimator"], tuple[PanelData]]:
+        return type(self), (self.sample,)
+
+    @cached_property
+    def regressors(self) -> Floats:
+        """The columns that `Estimate.params` multiplies."""
+        if self.shared_effects:
+            return np.vstack([np.ones(len(self.weights)), self.sample.regressors])
+        return self.sample.regressors
+
+    @property
+    def kept(self) -> Bools:
+        """Which of `regressors` are in the fit."""
+        return np.append([True] * self._extra, self.basis.kept).astype(bool)
+
+    @property
+    def absorbed(self) -> Bools:
+        """Which of `regressors` are out because the effects leave nothing of them."""
+        return np.append([False] * self._extra, self.basis.absorbed).astype(bool)
+
+    @property
+    def min_rows(self) -> int:
+        """The fewest rows with which a unit tells anything about the slopes."""
+        return self.effects.block_size + 1 if self.absorbs and self.sample.absorbs_unit else 1
+
+    @property
+    def _extra(self) -> int:
+        """One if there is an intercept that the basis does not hold."""
+        return int(self.shared_effects and self.absorbs)
+
+    def identified_as_in(self, whole: Bools) -> Bools:
+        """Say which coefficients mean the same here as in a sample whose basis kept `whole`."""
+        lost = whole & ~self.basis.kept
+        level = [not self.sample.regressors[lost].any()] if self._extra else []
+        return np.append(level, ~self.basis.collinear[:, lost].any(axis=1)).astype(bool)
+
+    @cached_property
+    def least_squares(self) -> tuple[Floats, Floats]:
+        """The least-squares coefficients on the basis, and the residuals."""
+        coefficients, resid = self.mean_regression.coefficients, self.mean_regression.resid
+        original = self.sample.outcome
+        low, high = original.min(), original.max()
+        if low == high or np.abs(resid).max() <= 1e-11 * (high - low) + 1e-14 * max(-low, high):
+            raise EstimationError(
+                "The regressors and fixed effects fit the outcome exactly, so it has no "
+                "distribution left to take quantiles of. Use an outcome that varies, more "
+                "observations or fewer terms."
+            )
+        return coefficients, resid
+
+    @cached_property
+    def mean_regression(self) -> MeanRegression:
+        """Least squares, or 2SLS, with the same fixed effects."""
+        return MeanRegression(self.sample, self.within, self.basis)
+
+    @property
+    def dynamic_regression(self) -> MeanRegression:
+        """The mean regression whose Nickell bias this estimator's follows most closely."""
+        return self.mean_regression
+
+    def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
+        """Estimate each quantile with its own tuning."""
+        pairs = list(zip(quantiles, tunings, strict=True))
+        return map_threads(lambda pair: self.fit_one(*pair), pairs, len(self.weights))
+
+    @classmethod
+    def fit_each(
+        cls,
+        estimators: Sequence[Self],
+        quantiles: Sequence[float],
+        tunings: Sequence[Sequence[Tuning]],
+    ) -> list[list[Estimate]]:
+        """Fit several samples, as `fit` would each. A subclass may do that faster."""
+        return [each.fit(quantiles, own) for each, own in zip(estimators, tunings, strict=True)]
+
+    def fit_one(self, q: float, tuning: Tuning) -> Estimate:
+        """Estimate one quantile."""
+        raise NotImplementedError
+
+    def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
+        """Return each row's influence; with `plug_in`, by the source paper's formula."""
+        raise NotImplementedError
+
+    def bias(self, estimate: Estimate) -> Statistic:
+        """Return the leading bias."""
+        raise NotImplementedError
+
+    def factor_bias(self, estimate: Estimate) -> Statistic | None:
+        """Return the bias that comes from estimating the factors, if any are."""
+        return None
+
+    def with_known_effects(self, net: Floats) -> "Estimator | None":
+        """Return what this would be, were the outcome `net` of its true fixed effects known.
+
+        None says that it would estimate the conditional quantile's own slopes.
+        """
+        return None
+
+    def components(self) -> list[tuple[Floats, Influence]]:
+        """Return the coefficient vectors named in `component_names`, each with its influence."""
+        return []
+
+    def notes(self, estimate: Estimate) -> list[str]:
+        """Return sentences for the summary."""
+        return []
+
+    def caveats(self, estimate: Estimate) -> list[str]:
+        """Return reasons of the estimator's own to doubt it."""
+        return []
+
+    def other_roots(self, estimate: Estimate, errors: Floats) -> Iterator[Floats]:
+        """Yield other coefficients that fit as well, and are distinct given standard `errors`."""
+        return iter(())
+
+    def shifted_resid(self, estimate: Estimate, params: Floats) -> Floats:
+        """Return the residuals at other coefficients, with the effects following the change."""
+        change = (params - estimate.params) @ self.regressors
+        if self.within is not None and not self.shared_effects:
+            change = change - self.within.fit(change).fitted
+        return estimate.resid - change
+
+    def decompose(self, params: Floats, resid: Floats) -> tuple[Floats, list[Floats]]:
+        """Return the loadings, (k, N), or the first fixed effect, and each further one's values.
+
+        Further effects average zero, and period effects are orthogonal to the factors.
+        """
+        layout = self.factors.layout if self.factors else self.effects
+        total = self.sample.outcome - resid - params @ self.regressors
+        values = layout.split(BlockSolve(self.effects, self.weights).fit(total).shared)[1:]
+        for codes, value in zip(layout.effects, values, strict=True):
+            common = self.factors.shiftable(codes) if self.factors else layout.row_factors
+            table = np.zeros((len(common), len(value)))
+            table[:, codes] = common
+            root = np.sqrt(np.bincount(codes, self.weights))
+            value -= np.linalg.lstsq((table * root).T, value * root, rcond=None)[0] @ table
+            total = total - value[codes]
+        loadings = BlockSolve(layout.without_effects, self.weights).regress(total)[1]
+        if not self.sample.absorbs_unit:
+            return loadings + values[0], values[1:]
+        return (self.factors.in_own_units(loadings) if self.factors else loadings), values

@@ -1,0 +1,21 @@
+"""Canay's (2011) two steps."""
+
+from panelformula.models.quantreg.estimators.base import Estimate
+from panelformula.models.quantreg.estimators.exact import Exact
+from panelformula.models.quantreg.estimators.twostep import TwoStep
+
+
+class Canay(TwoStep):
+    """The same two steps with the plain check loss."""
+
+    name = "canay"
+    title = "canay (Canay 2011)"
+    options = ("lags", "maxiter", "tol")
+    second_step = Exact
+
+    def notes(self, estimate: Estimate) -> list[str]:
+        """Warn of the bias that the original paper leaves out."""
+        return [
+            "Canay's estimator is biased in short panels (Chen and Huo 2021). Its standard errors "
+            "here allow for the first step, unlike the original's."
+        ]

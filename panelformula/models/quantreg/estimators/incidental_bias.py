@@ -1,0 +1,119 @@
+"""The leading bias that estimated effects and factors leave in the slopes.
+
+Each function returns one term a row, (p, n), and the terms sum to the bias.
+"""
+
+from itertools import compress
+
+import numpy as np
+
+from panelformula._typing import Floats
+from panelformula.linalg import batched as small
+from panelformula.linalg.block import BlockSolve
+from panelformula.linalg.groups import level_sums
+from panelformula.linalg.products import linear_combination
+from panelformula.models.quantreg.estimators.base import Estimate, Estimator
+from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
+
+# In median variances of a fitted value. Those at the ends of a unit's trend are twice the median.
+_WILD = 4.0
+
+
+def default_lags(length: float) -> int:
+    """Return the number of autocovariances in a correction: 1 up to T = 18, 2 up to 63, ..."""
+    return max(1, int(0.75 * length ** (1 / 3) + 1e-9))
+
+
+def unit_effects_bias(
+    estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread, lags: int
+) -> Floats:
+    """Return the ``1/T`` bias of Galvao and Kato (2016)."""
+    sample, weights, q = estimator.sample, estimator.weights, estimate.q
+    units = sample.units
+    assert units is not None
+    ahead, variance = np.zeros(len(weights)), np.full(units.count, q * (1 - q))
+    for lag, (early, late, taper) in enumerate(sample.neighbours(lags), 1):
+        ahead[early] += taper * kernel.below[late]
+        ahead[late] += taper * kernel.below[early]
+        both = np.bincount(
+            units.codes[early], kernel.below[early] * kernel.below[late], units.count
+        )
+        pairs = np.bincount(units.codes[early], minlength=units.count)
+        # The paper's q^2 is for a unit without gaps, which has T - j pairs.
+        full = np.maximum(units.sizes - lag, 0)
+        variance += (
+            2 * full / units.sizes * (both / units.sizes - q * q * pairs / np.maximum(full, 1))
+        )
+    density, mass = units.mean(kernel.density, weights), units.sum(weights)
+    # Half a row near zero is the least to go on. The paper's own trimming is already in `kernel`.
+    usable = density * kernel.bandwidth * units.sizes > (1e-4 if estimate.tuning.paper else 0.5)
+    inverse_length = usable * units.sum(weights**2) / mass**2
+    load = kernel.density * ahead + kernel.slope * units.spread(variance / (2 * density))
+    return bread.directions * (weights * load * units.spread(inverse_length / density))
+
+
+def further_effects_bias(
+    estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread
+) -> Floats:
+    """Return the same bias for period or other effects, whose rows are taken as independent."""
+    weights, q = estimator.weights, estimate.q
+    variance = np.zeros(len(weights))
+    for codes in compress(estimator.sample.effects, estimator.sample.distinct_effects[1:]):
+        curvature, squares = np.bincount(codes, bread.density), np.bincount(codes, weights**2)
+        usable = curvature * kernel.bandwidth > 0.5 * squares / np.bincount(codes, weights)
+        variance += (usable * q * (1 - q) * squares / curvature**2)[codes]
+    return bread.directions * (weights * kernel.slope * variance / 2)
+
+
+def loadings_bias(
+    estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread, lags: int
+) -> Floats:
+    """Return the ``b/T`` bias of Chen (2024), from the estimated loadings."""
+    sample, weights, q = estimator.sample, estimator.weights, estimate.q
+    layout, units = estimator.effects, sample.units
+    assert units is not None and layout.factors is not None
+    factors, score = layout.row_factors, weights * (q - kernel.below)
+    # Half a row's worth of curvature keeps a unit with few rows near zero from dominating.
+    ridge = 0.5 * units.mean(weights) / kernel.bandwidth
+    gram = layout.unit_gram(bread.density)
+    weak = small.inverse_root(gram)[1] < ridge
+    root = small.inverse_root(small.add_diagonal(gram, np.where(weak, ridge, 0.0)))[0]
+    lever = small.solve(units.spread(root), factors)
+
+    nearby = np.zeros_like(factors)
+    for early, late, _ in sample.neighbours(lags):
+        nearby[:, early] += score[late] * factors[:, late]
+        nearby[:, late] += score[early] * factors[:, early]
+    variance = q * (1 - q) * layout.unit_gram(weights**2) + layout.unit_sums(score * nearby)
+    spread = (lever * small.times(units.spread(variance), lever)).sum(axis=0)
+    # The expansion holds only for small errors in the loadings. A unit with hardly any residual
+    # near zero would otherwise outweigh hundreds of the rest.
+    spread = np.minimum(spread, _WILD * np.median(spread)).clip(0.0)
+    own = (lever * ((q - 0.5) * weights * factors + nearby)).sum(axis=0)
+    return bread.directions * (weights * kernel.slope * spread / 2 - bread.density * own)
+
+
+def factors_bias(estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread) -> Floats:
+    """Return the ``d/N`` bias of Chen (2024), from the estimated factors."""
+    sample, factors, weights = estimator.sample, estimator.factors, estimator.weights
+    assert factors is not None and sample.periods is not None
+    loadings = fitted_exposure(estimator, estimate)
+    variance = np.array([level_sums(sample.periods, factors.noise * row) for row in factors.noise])
+    moved = small.times(variance.take(sample.periods, axis=2), loadings)
+    load = weights * kernel.slope * (moved * loadings).sum(axis=0) / 2
+    load -= bread.density * (loadings * factors.noise).sum(axis=0)
+
+    solve = BlockSolve(factors.layout, bread.density)
+    columns = estimator.basis.to_slopes.T @ sample.regressors
+    shared = [(moved * factors.exposure(column, solve)).sum(axis=0) for column in columns]
+    return bread.directions * load + bread.inverse @ (np.array(shared) * bread.density)
+
+
+def fitted_exposure(estimator: Estimator, estimate: Estimate) -> Floats:
+    """Return each row's fitted loadings on the estimated factors."""
+    sample, factors = estimator.sample, estimator.factors
+    assert factors is not None
+    common = (
+        sample.outcome - estimate.resid - linear_combination(estimate.params, sample.regressors)
+    )
+    return factors.exposure(common, BlockSolve(factors.layout, estimator.weights))

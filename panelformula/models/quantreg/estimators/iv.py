@@ -1,0 +1,137 @@
+"""Instrumental-variable quantiles (Chernozhukov and Hansen 2006; Kaplan and Sun 2017)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+from typing import ClassVar
+
+import numpy as np
+
+from panelformula._errors import EstimationError
+from panelformula._typing import Floats
+from panelformula.linalg.block import BlockSolve
+from panelformula.linalg.products import inner, linear_combination
+from panelformula.models.quantreg.estimators.base import Estimate, Tuning
+from panelformula.models.quantreg.estimators.quantile_loss import QuantileLoss
+from panelformula.models.quantreg.estimators.sandwich import Bread
+from panelformula.solvers.instrumented import MAXITER, TOLERANCE, InstrumentedSolver, Root
+
+# The bandwidth is this times s n^(-1/4). Smoothing then biases a slope by about 0.15 standard
+# errors times its change across quantiles, in scales, at any sample size.
+_BANDWIDTH = 0.35
+# The least correlation of a regressor with its instruments that is more than rounding.
+_RELATED = 1e-8
+# Equations this many standard errors from zero reject the model, which a true one does 0.3% of
+# the time. Roots as many standard errors apart are distinct.
+_FAR = 3.0
+
+
+class InstrumentedBread(Bread):
+    """`Bread` for the unsymmetric Jacobian ``sum w zhat x'``."""
+
+    def __init__(self, estimator: "Instrumented", density: Floats) -> None:
+        self.density, z = density, estimator.mean_regression.fitted_basis
+        if estimator.effects.units is not None:
+            z = BlockSolve(estimator.effects, density).residuals(z)
+        jacobian = inner(z * density, estimator.basis.x)
+        self.inverse = estimator.basis.to_slopes @ np.linalg.pinv(jacobian, rcond=1e-14)
+        self.directions = linear_combination(self.inverse, z)
+
+
+class Instrumented(QuantileLoss):
+    """Makes the share of outcomes below the fit unrelated to the instruments and fixed effects."""
+
+    name = "iv"
+    title = "iv (Chernozhukov and Hansen 2006, smoothed as in Kaplan and Sun 2017)"
+    meaning = "the causal effect on the quantile of {outcome}, given the controls{effects}"
+    options: ClassVar[tuple[str, ...]] = ("bandwidth", "lags", "maxiter", "tol")
+    takes_instruments = True
+    needs_instruments: ClassVar[bool] = True
+    needs_unit_effects: ClassVar[bool] = False
+
+    @property
+    def n_exogenous(self) -> int:
+        """The number of exogenous regressors in the fit, whose columns lead the basis."""
+        return int(self.basis.kept[: len(self.sample.exogenous)].sum())
+
+    @cached_property
+    def solver(self) -> InstrumentedSolver:
+        """The solver. The basis is built in order, so its endogenous columns are net of others."""
+        regression, first = self.mean_regression, self.n_exogenous
+        instruments = regression.fitted_basis[first:]
+        strengths = np.linalg.eigvalsh(inner(instruments * self.weights, instruments))
+        if strengths.min(initial=np.inf) < _RELATED**2 * len(self.weights):
+            raise EstimationError(
+                "The instruments do not move every endogenous regressor, given the controls and "
+                "fixed effects. Add an instrument that does."
+            )
+        layout = replace(self.effects, x=self.basis.x[:first])
+        return InstrumentedSolver(
+            layout, self.least_squares[1], self.basis.x[first:], instruments, self.weights
+        )
+
+    def smoothing(self, resid: Floats) -> float:
+        """Return the default bandwidth for these residuals."""
+        return _BANDWIDTH * self.sample.bandwidth(resid, 1 / 4)
+
+    def _root(self, q: float, tuning: Tuning, start: Floats, share: float) -> Root:
+        """Follow a root down from a `share` of the residuals' scale."""
+        solver = self.solver
+        widest = share * self.sample.bandwidth(solver.y - start @ solver.endogenous, 0)
+        # A mass of tied outcomes would draw the default ever lower.
+        least = self.smoothing(solver.y) / 100
+
+        def narrowest(resid: Floats) -> float:
+            return tuning.bandwidth or max(self.smoothing(resid), least)
+
+        return solver.solve(
+            q, start, widest, narrowest, tuning.tol or TOLERANCE, tuning.maxiter or MAXITER
+        )
+
+    def fit_one(self, q: float, tuning: Tuning) -> Estimate:
+        """Follow the root from 2SLS, and if it is lost look for one elsewhere."""
+        zero = np.zeros(len(self.solver.endogenous))
+        root = self._root(q, tuning, zero, 1.0)
+        if not root.converged and tuning.maxiter is None:
+            starts = sorted(
+                (start for start, _ in self.solver.crossings(q, zero)), key=np.linalg.norm
+            )
+            for start in islice(starts, 3):
+                root = min(root, self._root(q, tuning, start, 0.1), key=lambda each: each.distance)
+                if root.converged:
+                    break
+            if root.distance > _FAR * np.sqrt(len(zero)):
+                raise EstimationError(
+                    f"The equations have no solution at q = {q:g}: at every slope tried, the "
+                    "instruments still predict which outcomes lie below the fit. They may be "
+                    "invalid, or not move the regressor at this quantile. Try other quantiles."
+                )
+        coefficients = self.least_squares[0] + np.append(
+            root.fit.shared[: self.n_exogenous], root.slopes
+        )
+        return Estimate(
+            q,
+            self.basis.to_slopes @ coefficients,
+            root.fit.resid,
+            root.fit.pull / self.weights,
+            replace(tuning, bandwidth=root.bandwidth),
+            root.converged,
+            private={"slopes": root.slopes},
+        )
+
+    def bread(self, density: Floats) -> Bread:
+        """Return how the coefficients answer to each observation's score."""
+        return InstrumentedBread(self, density)
+
+    def other_roots(self, estimate: Estimate, errors: Floats) -> Iterator[Floats]:
+        """Yield slopes that also solve the equations, and are distinct given standard `errors`."""
+        own = estimate.private["slopes"]
+        mix = self.basis.to_slopes[:, self.n_exogenous :]
+        endogenous = np.arange(len(mix)) >= len(self.sample.exogenous)
+        starts = [start for start, clear in self.solver.crossings(estimate.q, own) if clear]
+        for start in starts if len(starts) > len(own) else ():
+            root = self._root(estimate.q, estimate.tuning, start, 0.1)
+            change = mix @ (root.slopes - own)
+            if root.converged and (np.abs(change) > _FAR * errors)[endogenous].any():
+                yield estimate.params + change

@@ -1,0 +1,127 @@
+"""Minimum distance (Melly and Pons 2023; Chetverikov, Larsen and Palmer 2016)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from panelformula._errors import EstimationError
+from panelformula._typing import Bools, Floats, Ints
+from panelformula.data.panel_data import PanelData
+from panelformula.linalg.block import BlockSolve
+from panelformula.linalg.groups import Groups, constant_within
+from panelformula.linalg.layout import Layout
+from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.solvers.exact import ExactSolver
+
+# What is left of a column within a unit, as a share of its size there: above single precision's
+# rounding, in which Stata stores its numbers.
+_CONSTANT = 5e-7
+
+
+class MinimumDistance(Estimator):
+    """A quantile regression in each unit, then least squares or 2SLS of its fitted values."""
+
+    name = "minimum-distance"
+    title = "minimum-distance (Melly and Pons 2023)"
+    meaning = "the effect on a unit's own quantile of {outcome}, averaged over units"
+    options = ("maxiter", "tol")
+    takes_instruments = needs_unit = True
+    needs_unit_effects = period_bias = False
+
+    @classmethod
+    def too_short(cls, data: PanelData) -> Bools:
+        """Mark the units whose own regression would pass through every observation."""
+        assert data.units is not None
+        ranks = (data.units.sum(np.square(_own_columns(data))) > 0).sum(axis=0)
+        return data.units.spread(data.units.sizes <= ranks)
+
+    @property
+    def has_unit_parameters(self) -> bool:
+        """Always, in the first step."""
+        return True
+
+    @property
+    def min_rows(self) -> int:
+        """One more than a unit's own coefficients."""
+        return self._first.layout.block_size + 1
+
+    def time_ranks(self) -> Ints:
+        """With no periods, deal a unit's observations out at random, whatever their row order."""
+        data = self.sample
+        if data.periods is not None or data.units is None:
+            return super().time_ranks()
+        draws = np.empty(len(data.outcome))
+        draws[np.lexsort([*data.regressors, data.outcome])] = np.random.default_rng(0).random(
+            len(draws)
+        )
+        ranks = np.empty(len(draws), dtype=np.intp)
+        ranks[np.lexsort([draws, data.units.codes])] = data.units.ranks()
+        return ranks
+
+    @cached_property
+    def _first(self) -> ExactSolver:
+        """The solver of all the units' own regressions at once."""
+        data, columns = self.sample, _own_columns(self.sample)
+        layout = Layout(columns[:0], data.units, columns if len(columns) > 1 else None)
+        y = data.outcome - data.outcome.mean()
+        resid = y - BlockSolve(layout, self.weights).fit(y).fitted
+        if np.abs(resid).max() <= 1e-11 * np.abs(data.outcome).max():
+            raise EstimationError(
+                "Each unit's own regression fits the outcome exactly, so it has no quantiles. Use "
+                "an outcome that varies within units."
+            )
+        return ExactSolver(layout, resid, self.weights)
+
+    def fit_one(self, q: float, tuning: Tuning) -> Estimate:
+        """Run both steps."""
+        first, y = self._first.solve(q, tuning.tol, tuning.maxiter), self.sample.outcome
+        params, resid = self.mean_regression.regress(y - first.resid)
+        return Estimate(
+            q,
+            params,
+            first.resid + resid,
+            first.score,
+            tuning,
+            first.converged,
+            private={"resid": resid},
+        )
+
+    def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
+        """Return the second step's. Summed over whole units, it holds the first step's too."""
+        regression = self.mean_regression
+        return Influence(regression.influence(estimate.private["resid"]), regression.leverage())
+
+    def caveats(self, estimate: Estimate) -> list[str]:
+        """Say if something varies within units that their own regressions leave out."""
+        data = self.sample
+        assert data.units is not None
+        others = [*data.effects, *([] if data.instruments is None else data.instruments)]
+        if all(constant_within(data.units.codes, each) for each in others):
+            return []
+        return [
+            "A fixed effect or an instrument varies within units, and the units' own regressions "
+            "leave it out, so the slopes can be biased. Take a unit to be a group in one period, "
+            'as in unit="state^year", or use another estimator.'
+        ]
+
+
+def _own_columns(data: PanelData) -> Floats:
+    """Return a constant and the regressors, orthonormal within each unit or else zero there."""
+    units, weights = data.units, data.weights
+    assert units is not None
+    found = [np.ones(len(weights))]
+    for column in data.regressors:
+        if constant_within(units.codes, column):
+            continue
+        left = column - units.spread(units.mean(column, weights))
+        floor = _CONSTANT * _size(units, left, weights) + 1e-14 * _size(units, column, weights)
+        for other in found[1:]:
+            left -= other * units.spread(units.mean(left * other, weights))
+        size = _size(units, left, weights)
+        if (size > floor).any():
+            found.append(left / units.spread(np.where(size > floor, size, np.inf)))
+    return np.array(found)
+
+
+def _size(units: Groups, values: Floats, weights: Floats) -> Floats:
+    return np.sqrt(units.mean(values**2, weights))

@@ -1,0 +1,110 @@
+"""The influence and the bias of minimising the check loss, smoothed or not."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import compress
+from typing import ClassVar
+
+import numpy as np
+
+from panelformula._typing import Floats
+from panelformula.inference.statistic import Statistic
+from panelformula.linalg.products import gram
+from panelformula.models.quantreg.diagnostics.thin_tails import floored
+from panelformula.models.quantreg.estimators import incidental_bias
+from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence
+from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
+from panelformula.models.quantreg.mean.regression import MeanRegression
+from panelformula.smoothing.density import density_weights
+from panelformula.smoothing.density_bandwidth import density_bandwidth
+
+
+class QuantileLoss(Estimator):
+    """Inference for a fit in which every fixed effect is free at each quantile."""
+
+    has_plug_in: ClassVar[bool] = True
+    corrections: ClassVar[tuple[str, ...]] = ("jackknife", "analytical", "simulation")
+
+    @cached_property
+    def dynamic_regression(self) -> MeanRegression:
+        """One in which a few huge errors count for as little as they do in a quantile."""
+        regression = self.mean_regression
+        return regression.without_wild_units() if regression.lags else regression
+
+    def density(self, estimate: Estimate) -> Floats:
+        """Return the default density weights, times the row weights."""
+        effects, resid, q = self.effects, estimate.resid, estimate.q
+        sample = self.sample
+        counts = (
+            [effects.block_size * effects.units.count, *effects.levels] if effects.units else []
+        )
+        fitted = sum(compress(counts, sample.distinct_effects)) - len(effects.levels)
+        bandwidth = density_bandwidth(resid, q, sample.uneven_weights, fitted, effects.block_size)
+        return density_weights(effects, resid, q, self.weights, bandwidth)
+
+    def bread(self, density: Floats) -> Bread:
+        """Return how the coefficients answer to each observation's score."""
+        return Bread(self.layout, self.basis.to_slopes, density)
+
+    def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
+        """Return ``(sum w Z Z')^-1 score Z``, less what comes through estimated factors."""
+        if not plug_in:
+            bread = self.bread(self.density(estimate))
+            rows = self._rows(estimate, bread, estimate.score)
+            return Influence(floored(self, estimate.q, rows, bread.directions), bread.curvature())
+        q, (kernel, bread) = estimate.q, self._plug_in(estimate)
+        score = q - kernel.below
+        offset = gram(bread.directions, self.weights**2 * (q * (1 - q) - score**2))
+        return Influence(self._rows(estimate, bread, score), offset=offset)
+
+    def _rows(self, estimate: Estimate, bread: Bread, score: Floats) -> Iterator[Floats]:
+        pull, periods, through = self.weights * score, self.sample.periods, []
+        if self.factors and self.factors.count:
+            exposure = incidental_bias.fitted_exposure(self, estimate) * bread.density
+            through = list(zip(exposure, self.factors.noise, strict=True))
+        rows = np.empty_like(pull)
+        for direction in bread.directions:
+            np.multiply(direction, pull, out=rows)
+            for loading, noise in through:
+                assert periods is not None
+                rows -= np.bincount(periods, direction * loading).take(periods) * noise
+            yield rows
+
+    def bias(self, estimate: Estimate) -> Statistic:
+        """Add up the biases from unit effects or loadings, further effects and factors."""
+        lags = estimate.tuning.lags
+        if lags is None:
+            lags = (
+                1
+                if estimate.tuning.paper
+                else incidental_bias.default_lags(self.sample.mean_length)
+            )
+        parts = (self, estimate, *self._plug_in(estimate))
+        if self.effects.factors is None:
+            terms = (
+                incidental_bias.unit_effects_bias(*parts, lags) * self.sample.distinct_effects[0]
+            )
+        else:
+            terms = incidental_bias.loadings_bias(*parts, lags)
+        if self.sample.effects:
+            terms += incidental_bias.further_effects_bias(*parts)
+        if self.factors and self.factors.count:
+            terms += incidental_bias.factors_bias(*parts)
+        return Statistic.from_terms(terms, self.weights)
+
+    def factor_bias(self, estimate: Estimate) -> Statistic | None:
+        """Return the ``d/N`` bias of Chen (2024)."""
+        if not (self.factors and self.factors.count):
+            return None
+        terms = incidental_bias.factors_bias(self, estimate, *self._plug_in(estimate))
+        return Statistic.from_terms(terms, self.weights)
+
+    def _plug_in(self, estimate: Estimate) -> tuple[PlugIn, Bread]:
+        # Only the order-2 kernel keeps each unit's density positive. Galvao and Kato's order 4 is
+        # noisier, and with factors Chen's order 8 makes the correction explode.
+        layout = self.effects
+        as_paper = estimate.tuning.paper and layout.factors is None and not layout.effects
+        kernel = PlugIn.wide(estimate, self.sample, 4 if as_paper else 2)
+        if as_paper and layout.units:
+            kernel = kernel.trimmed(layout.units, self.weights)
+        return kernel, self.bread(self.weights * kernel.density)

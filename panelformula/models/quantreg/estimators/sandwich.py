@@ -1,0 +1,84 @@
+"""The bread of the sandwich: regressors net of the effects under density weights."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelformula._errors import EstimationError
+from panelformula._typing import Floats
+from panelformula.data.panel_data import PanelData
+from panelformula.linalg.block import BlockSolve
+from panelformula.linalg.groups import Groups
+from panelformula.linalg.layout import Layout
+from panelformula.linalg.products import gram, linear_combination, overwrite
+from panelformula.models.quantreg.estimators.base import Estimate
+from panelformula.smoothing.kernels import KERNELS, Kernel
+
+# In inverse bandwidths: keeps a unit with no residual near zero from dividing by zero.
+_FLOOR = 1e-9
+# Galvao and Kato (2016) leave out units with a lower density.
+_PAPER_TRIM = 0.01
+
+
+class Bread:
+    """How the coefficients answer to each row's score.
+
+    Attributes
+    ----------
+    density
+        The row weights times the density weights, ``w``.
+    inverse
+        ``(sum w Z Z')^-1``, taking basis coordinates to the caller's coefficients.
+    directions
+        `inverse` times ``Z``, (p, n): a row's influence for each unit of its score.
+    """
+
+    def __init__(self, layout: Layout, to_slopes: Floats, density: Floats) -> None:
+        self.density = density
+        z = layout.x
+        if layout.units is not None:
+            z = BlockSolve(layout.without_slopes, density).residuals(z)
+        hessian = gram(z, density)
+        self.inverse = to_slopes @ np.linalg.pinv(hessian, rcond=1e-14, hermitian=True)
+        self.directions = (linear_combination if z is layout.x else overwrite)(self.inverse, z)
+
+    def curvature(self) -> Iterator[Floats]:
+        """Yield, for each coefficient, each row's part of the density behind it."""
+        parts = np.empty_like(self.density)
+        for direction in self.directions:
+            yield np.multiply(np.square(direction, out=parts), self.density, out=parts)
+
+
+@dataclass(frozen=True)
+class PlugIn:
+    """The papers' kernel estimates at a zero residual, one a row."""
+
+    bandwidth: float
+    density: Floats
+    slope: Floats
+    below: Floats
+
+    @classmethod
+    def at(cls, resid: Floats, kernel: Kernel, bandwidth: float) -> "PlugIn":
+        """Evaluate ``k(u/g)/g``, ``k'(u/g)/g^2`` and ``1[u <= 0]``."""
+        density = kernel.density(resid, bandwidth) + _FLOOR / bandwidth
+        below = (resid <= 1e-7 * bandwidth).astype(float)
+        return cls(bandwidth, density, kernel.slope(resid, bandwidth), below)
+
+    @classmethod
+    def wide(cls, estimate: Estimate, sample: PanelData, order: int) -> "PlugIn":
+        """Use the bandwidth ``2 s T^(-1/5)``, which suits one unit's density."""
+        scale = sample.bandwidth(estimate.resid, 0, estimate.tuning.paper)
+        return cls.at(estimate.resid, KERNELS[order], 2 * scale * sample.mean_length**-0.2)
+
+    def trimmed(self, units: Groups, weights: Floats) -> "PlugIn":
+        """Take away the density of units whose mean density is under Galvao and Kato's 0.01."""
+        kept = units.spread(units.mean(self.density, weights) > _PAPER_TRIM)
+        if kept.mean() < 0.75:
+            raise EstimationError(
+                f'bandwidth="paper" leaves out units whose density is under {_PAPER_TRIM}, which '
+                f"at this outcome's scale is {1 - kept.mean():.0%} of the observations. Rescale "
+                "the outcome towards unit errors, or use the default bandwidth."
+            )
+        return replace(self, density=np.where(kept, self.density, _FLOOR / self.bandwidth))

@@ -1,0 +1,168 @@
+"""Least-squares fixed effects first, then a smoothed pooled quantile (Chen and Huo 2021)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import compress
+from typing import ClassVar, Self
+
+import numpy as np
+
+from panelformula._typing import Floats
+from panelformula.data.panel_data import PanelData
+from panelformula.inference.statistic import Statistic
+from panelformula.models.quantreg.diagnostics.thin_tails import unforced_share
+from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.models.quantreg.estimators.exact import Exact
+from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
+from panelformula.models.quantreg.estimators.smoothed import Smoothed
+from panelformula.smoothing.kernels import KERNELS
+
+# The bandwidth of Chen and Huo's (2021) simulations.
+_PAPER_BANDWIDTH = 0.8
+
+
+class TwoStep(Estimator):
+    """Treats every effect as a shift that is the same at all quantiles."""
+
+    name = "twostep"
+    title = "twostep (Chen and Huo 2021)"
+    meaning = "the effect on the quantile of {outcome} net of its fixed effects"
+    options: ClassVar[tuple[str, ...]] = ("bandwidth", "kernel", "lags", "maxiter", "tol")
+    has_plug_in = True
+    corrections = ("jackknife", "analytical", "simulation")
+    paper_lags = 0
+    shared_effects = True
+    second_step: ClassVar[type[Exact]] = Smoothed
+
+    @cached_property
+    def _location(self) -> Floats:
+        """The least-squares coefficients, led by the mean of the uncentred effects."""
+        slopes = self.basis.to_slopes @ self.least_squares[0]
+        level = (
+            self.weights
+            @ (self.sample.outcome - slopes @ self.sample.regressors)
+            / len(self.weights)
+        )
+        return np.append(level, slopes)
+
+    @cached_property
+    def _second(self) -> Exact:
+        """The pooled regression of the outcome net of its centred effects."""
+        return self.with_known_effects(self._location @ self.regressors + self.least_squares[1])
+
+    def with_known_effects(self, net: Floats) -> Exact:
+        """Return the second step alone."""
+        columns = self.regressors * self.kept[:, None]
+        return self.second_step(PanelData(net, columns, self.weights))
+
+    def _bandwidth(self, tuning: Tuning) -> float:
+        if tuning.paper:
+            return _PAPER_BANDWIDTH
+        return self.sample.bandwidth(self.least_squares[1], 1 / 7)
+
+    def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
+        """Run the second step."""
+        return self._second.fit(quantiles, self._with_bandwidth(tunings))
+
+    @classmethod
+    def fit_each(
+        cls,
+        estimators: Sequence[Self],
+        quantiles: Sequence[float],
+        tunings: Sequence[Sequence[Tuning]],
+    ) -> list[list[Estimate]]:
+        """Run the samples' second steps together."""
+        tunings = list(map(cls._with_bandwidth, estimators, tunings))
+        return cls.second_step.fit_each([each._second for each in estimators], quantiles, tunings)
+
+    def _with_bandwidth(self, tunings: Sequence[Tuning]) -> Sequence[Tuning]:
+        if "bandwidth" in self.options and tunings[0].bandwidth is None:
+            return [replace(tunings[0], bandwidth=self._bandwidth(tunings[0]))] * len(tunings)
+        return tunings
+
+    def _paper_kernel(self, estimate: Estimate) -> PlugIn:
+        tuning = estimate.tuning
+        bandwidth = tuning.bandwidth or self._bandwidth(tuning)
+        return PlugIn.at(estimate.resid, KERNELS[tuning.kernel or 4], bandwidth)
+
+    def _bread(self, density: Floats) -> Bread:
+        return Bread(self._second.layout, self._second.basis.to_slopes, density)
+
+    def _location_influence(self) -> Floats:
+        """Return the influence on the least-squares coefficients, level first."""
+        weights, n = self.weights, len(self.weights)
+        slopes = self.basis.to_slopes @ self.basis.x * (weights * self.least_squares[1] / n)
+        level = weights * (self.sample.outcome - self._location @ self.regressors) / n
+        return np.vstack([level - (self.sample.regressors @ weights / n) @ slopes, slopes])
+
+    def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
+        """Return the second step's influence, and the first step's through the effects."""
+        weights, score, within = self.weights, estimate.score, self.within
+        assert within is not None
+        if plug_in:
+            kernel = self._paper_kernel(estimate)
+            bread = self._bread(weights * kernel.density)
+            order = estimate.tuning.kernel or 4
+            score = KERNELS[order].smoothed_sign(estimate.resid, estimate.q, kernel.bandwidth)
+        else:
+            share = unforced_share(estimate.q, len(weights), int(self.kept.sum()))
+            bread = self._bread(share * self._second.density(estimate))
+        # An effect's error is its mean residual less its mean x times the slopes' error, so the
+        # last term is added. Chen and Huo print it with a minus.
+        response = bread.directions * (bread.density / weights)
+        response -= within.residuals(response)
+        rows = (bread.directions * score - response * self.least_squares[1]) * weights
+        loads = (response * weights) @ self.regressors.T
+        rows += loads @ self._location_influence()
+        if not plug_in:
+            return Influence(rows, bread.curvature())
+        return Influence(rows, offset=np.outer(loads[:, 0], loads[:, 0]) * self._between(estimate))
+
+    def _between(self, estimate: Estimate) -> float:
+        """Return the mean effect's variance that a covariance over rows and lags leaves out."""
+        units, lags = self.sample.units, estimate.tuning.lags or self.paper_lags
+        assert units is not None
+        rows = self.weights * (self.sample.outcome - self._location @ self.regressors)
+        rows = units.spread(units.sum(rows) / units.sum(self.weights)) * self.weights / len(rows)
+        pairs = self.sample.neighbours(lags)
+        counted = rows @ rows + 2 * sum((rows[a] * taper) @ rows[b] for a, b, taper in pairs)
+        return float(np.square(units.sum(rows)).sum() - counted)
+
+    def bias(self, estimate: Estimate) -> Statistic:
+        """Return the bias from each row's own part in its effects, their noise, and lags."""
+        weights, resid, units = self.weights, self.least_squares[1], self.sample.units
+        assert units is not None
+        if estimate.tuning.paper:
+            kernel = self._paper_kernel(estimate)
+        else:
+            # The rate that suits a density's slope, estimated from all the rows.
+            bandwidth = 3 * self.sample.bandwidth(estimate.resid, 1 / 7)
+            kernel = PlugIn.at(estimate.resid, KERNELS[2], bandwidth)
+        bread = self._bread(weights * kernel.density)
+        leverage, variance = np.zeros(len(weights)), np.zeros(len(weights))
+        for codes in compress((units.codes, *self.sample.effects), self.sample.distinct_effects):
+            mass = np.bincount(codes, weights)
+            leverage += weights / mass[codes]
+            variance += (np.bincount(codes, np.square(weights * resid)) / mass**2)[codes]
+        own = (bread.directions * (bread.density * leverage)) @ self.regressors.T
+        terms = bread.directions * (weights * kernel.slope * variance / 2)
+        noise = Statistic.from_terms(terms, weights)
+        found = Statistic(
+            own @ (self._location - estimate.params) + noise.value,
+            own @ (self._location_influence() - np.asarray(self.influence(estimate).rows))
+            + noise.rows,
+        )
+        regression = self.mean_regression
+        if estimate.tuning.paper or not regression.lags:
+            return found
+        # Both steps together pass on the first's Nickell bias whole, and keep the fit's mean.
+        unbiased, means = (
+            regression.adjusted.slopes,
+            self.sample.regressors @ weights / len(weights),
+        )
+        lead = np.vstack([-means, np.eye(len(means))])
+        return Statistic(
+            found.value + lead @ (regression.slopes - unbiased.value),
+            found.rows + lead @ (regression.influence() - unbiased.rows),
+        )

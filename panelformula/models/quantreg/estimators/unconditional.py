@@ -1,0 +1,75 @@
+"""Unconditional quantiles: regression of the recentred influence function (Firpo et al. 2009)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from panelformula._errors import EstimationError
+from panelformula._typing import Floats
+from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.smoothing.scale import quantile, robust_scale
+
+# A heap this large is as wide as the quantile's own confidence interval from 40,000 observations
+# on, and in smaller samples `_HEAP_COUNT` keeps chance ties out.
+_HEAP_SHARE, _HEAP_COUNT = 0.01, 10
+
+
+class Unconditional(Estimator):
+    """Least squares of ``c + (q - 1[y <= c]) / f``, for the quantile c and the density f there."""
+
+    name = "unconditional"
+    title = "unconditional (Firpo, Fortin and Lemieux 2009)"
+    meaning = "how the whole population's quantile of {outcome} moves if a regressor rises for all"
+    options = ("bandwidth",)
+    needs_unit_effects = incidental = False
+
+    def _kernel(self, centre: float, bandwidth: float) -> tuple[Floats, Floats]:
+        """Return each observation's Gaussian kernel term, and its distance in bandwidths."""
+        z = (self.sample.outcome - centre) / bandwidth
+        return np.exp(-0.5 * z * z) / (bandwidth * np.sqrt(2 * np.pi)), z
+
+    def fit_one(self, q: float, tuning: Tuning) -> Estimate:
+        """Regress the recentred influence function on the regressors and fixed effects."""
+        y, weights = self.sample.outcome, self.weights
+        centre = quantile(y, q, weights)
+        if centre == y.max():
+            raise EstimationError(f"No outcome lies above its {q:g} quantile. Use a lower q.")
+        # Silverman's rule, without the weights, as R's density() and rifreg have it.
+        bandwidth = tuning.bandwidth or 0.9 * robust_scale(y) * len(y) ** -0.2
+        density = weights @ self._kernel(centre, bandwidth)[0] / len(y)
+        score = q - (y <= centre)
+        slopes, resid = self.mean_regression.regress(centre + score / density)
+        private = {"centre": np.array(centre), "density": np.array(density), "resid": resid}
+        fitted = centre + score / density - resid
+        return Estimate(
+            q, slopes, y - fitted, score, replace(tuning, bandwidth=bandwidth), private=private
+        )
+
+    def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
+        """Return that of least squares, plus what comes through the quantile and the density."""
+        regression, weights, n = self.mean_regression, self.weights, len(self.weights)
+        centre, density = float(estimate.private["centre"]), float(estimate.private["density"])
+        assert estimate.tuning.bandwidth is not None
+        kernel, z = self._kernel(centre, estimate.tuning.bandwidth)
+        level = regression.regress(np.ones(n))[0]
+        slopes = estimate.params - centre * level
+        rise = weights @ (kernel * z) / (n * estimate.tuning.bandwidth)
+        response = level - (regression.regress(kernel)[0] + slopes * rise) / density
+        rows = regression.influence(estimate.private["resid"])
+        rows += np.outer(
+            response, weights * (estimate.score - weights @ estimate.score / n) / (density * n)
+        )
+        rows -= np.outer(slopes, weights * (kernel / density - 1) / n)
+        return Influence(rows, regression.leverage())
+
+    def caveats(self, estimate: Estimate) -> list[str]:
+        """Say if the outcome is heaped at the quantile."""
+        heap = self.sample.outcome == estimate.private["centre"]
+        share = self.weights @ heap / len(heap)
+        if share < _HEAP_SHARE or heap.sum() < _HEAP_COUNT:
+            return []
+        return [
+            f"The outcome is heaped at its {estimate.q:g} quantile: {share:.1%} of the "
+            "observations have that one value. It has no density there, so the coefficients depend "
+            "on the bandwidth and on which side the heap is counted. Compare nearby quantiles."
+        ]

@@ -1,0 +1,127 @@
+"""Checking the arguments of a linear fit against its estimator."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from panelformula._errors import DataError, FormulaError, OptionError, warn
+from panelformula._options import check_choice, check_count, check_positive
+from panelformula.data.panel_data import PanelData
+from panelformula.data.types import Design
+from panelformula.formula.source import Source
+from panelformula.inference.covariances import COVARIANCES
+from panelformula.inference.covariances.base import Covariance, Request
+from panelformula.inference.resampling import Bootstrap
+from panelformula.linalg.groups import constant_within
+from panelformula.models.quantreg.estimators import ESTIMATORS
+from panelformula.models.quantreg.estimators.base import Estimator, Tuning
+
+# Their joint covariance takes 800 MB.
+_MOST_COEFFICIENTS = 10_000
+
+
+def check_applies(method: type[Estimator], given: Mapping[str, Any]) -> None:
+    """Raise for an option that was given and that the estimator does not take."""
+    for name, value in given.items():
+        if value is not None and name not in method.options:
+            others = [each.name for each in ESTIMATORS.values() if name in each.options]
+            own = ", ".join([*method.options, "weights", "cov_type", "cluster", "n_boot", "seed"])
+            raise OptionError(
+                f'{name}= does not apply to estimator="{method.name}", whose options are: {own}. '
+                f"It applies to: {', '.join(others)}."
+            )
+
+
+def read_tuning(method: type[Estimator], given: Mapping[str, Any]) -> Tuning:
+    """Check the options of the estimator itself."""
+    values = dict(given)
+    # An unsmoothed estimator has no bandwidth of its own, but its paper's correction does.
+    paper = isinstance(values["bandwidth"], str) and values["bandwidth"] == "paper"
+    if paper and (method.takes_instruments or not method.has_plug_in):
+        raise OptionError(
+            f'bandwidth="paper" does not apply to estimator="{method.name}", whose source has no '
+            "rule for it."
+        )
+    if paper:
+        values["bandwidth"] = None
+    check_applies(method, values)
+    for name, value in values.items():
+        if value is None:
+            continue
+        if name == "kernel":
+            check_choice("kernel, the kernel's order,", value, (2, 4, 8))
+        elif name in ("lags", "maxiter"):
+            values[name] = check_count(name, value, int(name == "maxiter"))
+        else:
+            values[name] = check_positive(name + ', unless "paper",' * (name == "bandwidth"), value)
+    return Tuning(paper=paper, **values)
+
+
+def read_cov_type(
+    method: type[Estimator], cov_type: Any, cluster: Any
+) -> tuple[type[Covariance], list[str]]:
+    """Return the kind of covariance and the columns to cluster by."""
+    cov_type = method.default_cov_type if cov_type is None else cov_type
+    offered = [k for k, each in COVARIANCES.items() if method.has_plug_in or not each.plug_in]
+    check_choice(f'cov_type for estimator="{method.name}"', cov_type, offered)
+    kind = COVARIANCES[cov_type]
+    if cluster is None:
+        return kind, []
+    names = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
+    if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
+        raise OptionError("cluster must be the name of a column, or a list of two names.")
+    if len(names) > kind.most_clusters:
+        fault = "takes one set of clusters" if kind.most_clusters else "does not apply to"
+        subject = f'cov_type="{cov_type}"'
+        sentence = f"{subject} {fault}" if kind.most_clusters else f"cluster= {fault} {subject}"
+        raise OptionError(f'{sentence}. Use cov_type="cluster".')
+    return kind, list(dict.fromkeys(names))
+
+
+def bind_covariance(
+    kind: type[Covariance], design: Design, data: PanelData, lags: int | None, bootstrap: Bootstrap
+) -> Covariance:
+    """Set a covariance up on the named clusters, or else on the units."""
+    unit = design.unit
+    groupings = design.groups or ((unit,) if unit else ())
+    for grouping in groupings:
+        if len(grouping.labels) < 2:
+            raise DataError(f"{grouping.name!r} makes only one cluster. Choose a finer column.")
+    if kind.resamples and unit and not constant_within(unit.codes, groupings[0].codes):
+        raise DataError(
+            f"The bootstrap draws whole units, but some {unit.name} lies in more than one "
+            f"{groupings[0].name}. Cluster by a column that is fixed within units, or use "
+            'cov_type="cluster".'
+        )
+    by = " and ".join(grouping.name for grouping in groupings) or "observation"
+    return kind(data, Request([grouping.codes for grouping in groupings], by, lags, bootstrap))
+
+
+def warn_if_idle(kind: type[Covariance], given: Mapping[str, bool]) -> None:
+    """Warn of the bootstrap's options if there is no bootstrap."""
+    if not kind.resamples and (idle := [f"{name}=" for name in given if given[name]]):
+        warn(
+            f'{", ".join(idle)} has no effect with cov_type="{kind.name}". For a bootstrap, add '
+            'cov_type="bootstrap".'
+        )
+
+
+def check_formula(method: type[Estimator], source: Source) -> None:
+    """Raise unless the formula has what the estimator needs, and nothing that it cannot use."""
+    name = f'estimator="{method.name}"'
+    if not method.takes_instruments:
+        able = [f'estimator="{k}"' for k, each in ESTIMATORS.items() if each.takes_instruments]
+        source.refuse_instruments(name, ", ".join(able))
+    if method.needs_instruments and not source.formula.instruments:
+        raise FormulaError(f"{name} needs instruments. Name them last, as in y ~ x | id | d ~ z.")
+    if method.needs_unit or method.needs_unit_effects:
+        source.require_unit(name, absorbed=method.needs_unit_effects)
+
+
+def check_size(n_quantiles: int, n_terms: int) -> None:
+    """Raise if the joint covariance would not fit in memory."""
+    if n_quantiles * n_terms > _MOST_COEFFICIENTS:
+        raise OptionError(
+            f"{n_quantiles:,} quantiles of {n_terms:,} terms are past the limit of "
+            f"{_MOST_COEFFICIENTS:,} coefficients. Fit fewer quantiles at a time, or absorb "
+            "dummies."
+        )

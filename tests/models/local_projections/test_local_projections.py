@@ -1,0 +1,125 @@
+import pickle
+
+import numpy as np
+import pytest
+
+import panelformula as pfm
+from panelformula.models.local_projections import bands
+from panelformula.models.quantreg.estimators import ESTIMATORS
+from tests.replication.local_projections import Design
+from tests.support import make_panel, quietly, same
+
+
+@pytest.mark.parametrize("cumulative", [False, True])
+def test_a_horizon_is_the_regression_of_the_shifted_outcome(cumulative):
+    data = make_panel(periods=20, keep=0.9).rename(columns={"y": "a~b"})
+    cut = 0.5  # noqa: F841 (the formulas read it)
+    model = pfm.local_projections(
+        "`a~b` ~ x + I(x > cut) | id",
+        data.sample(frac=1, random_state=0),
+        horizons=[2, 0],
+        cumulative=cumulative,
+    )
+    result, y = model.fit(0.4), data.set_index(["id", "year"])["a~b"]
+
+    def shifted(h):
+        return y.reindex(list(zip(data["id"], data["year"] + h, strict=True))).to_numpy()
+
+    for h in result.horizons:
+        by_hand = data.assign(y=shifted(h) - (shifted(-1) if cumulative else 0))
+        model = pfm.quantreg("y ~ x + I(x > cut) | id", by_hand)
+        same(result[h], model.fit(0.4, cov_type="driscoll-kraay"))
+    assert result.tidy()["horizon"].tolist() == [0, 0, 2, 2]
+    same(pickle.loads(pickle.dumps(result))[2], result[2])
+
+
+def test_the_default_removes_the_bias_that_grows_with_the_horizon():
+    design = Design(500, 40, 0.8)
+    model = pfm.local_projections("y ~ x | id", design.draw(np.random.default_rng(0)), horizons=[4])
+    plain, truth = model.fit(), 0.8**4
+    corrected = plain.bias_corrected()
+    assert abs(corrected[4].params["x"] - truth) < 0.05 < 0.1 < truth - plain[4].params["x"]
+    assert "grows with the horizon" in str(corrected.summary()) and not corrected.caveats
+    same(plain[4].bias_corrected(), corrected[4])
+    with pytest.warns(pfm.InferenceWarning) as caught:
+        plain.bias_corrected("analytical")
+    assert any("can miss the Nickell bias" in str(each.message) for each in caught)
+
+
+def test_a_long_horizon_in_a_short_panel_draws_a_caveat(panel):
+    result = pfm.local_projections("y ~ x | id", panel, horizons=range(5)).fit()
+    with pytest.warns(pfm.InferenceWarning, match="^Horizons 3, 4: The horizon is over a quarter"):
+        result.bias_corrected()
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "region"}, {"cluster": ["id", "year"]}])
+def test_the_covariance_across_horizons_has_each_one_on_its_diagonal(options):
+    data = make_panel(periods=20, keep=0.9).sample(frac=1, random_state=0)
+    with quietly():
+        result = pfm.local_projections("y ~ x | id", data, horizons=[0, 1]).fit(**options)
+    cov = bands.covariances(list(result._fits.values()), 0)["x"]
+    assert cov[0, 0] == pytest.approx(result.bse.loc["x", 0] ** 2)
+    if options.get("cluster") == "region":
+        assert cov[1, 1] == pytest.approx(result.bse.loc["x", 1] ** 2)
+
+
+def test_a_band_widens_less_as_the_horizons_move_together():
+    data = make_panel(units=100, periods=20)
+
+    def widening(data):
+        with quietly():
+            model = pfm.local_projections("y ~ x", data, unit="id", horizons=range(4))
+            result = model.fit(cov_type="cluster")
+        band, each = (result.conf_int(uniform=u).diff(axis=1)[1][:, "x"] for u in (True, False))
+        return (band / each).mean()
+
+    noise = np.random.default_rng(1).normal(size=len(data))
+    # Four independent tests need 2.49 in place of 1.96.
+    assert widening(data.assign(y=noise)) == pytest.approx(2.49 / 1.96, abs=0.03)
+    assert widening(data.assign(y=noise[data["id"]] + noise / 100)) < 1.08
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_every_estimator_gives_every_output(estimator):
+    data = make_panel(periods=18).eval("push = x + w")
+    formula = "y ~ z | id | x ~ push" if estimator == "iv" else "y ~ x + z | id"
+    with quietly():
+        model = pfm.local_projections(formula, data, horizons=[0, 1], estimator=estimator)
+        result = model.fit([0.4, 0.6]).bias_corrected()
+        table, margins = result.tidy(uniform=True), result[0].get_margeff().margeff
+    assert np.isfinite(table["conf_low"]).all() and len(result.diagnostics())
+    np.testing.assert_allclose(margins[:, "x"], result.params.loc["x", 0])
+    assert "h = 1, q = 0.6" in str(pfm.etable(result)) and "horizon" in str(result.summary())
+
+
+def test_the_plot_shows_the_numbers_and_caveats_are_raised_once(panel):
+    with pytest.warns(pfm.InferenceWarning) as caught:
+        result = pfm.local_projections("y ~ x | id", panel, horizons=range(3)).fit([0.01, 0.5])
+    assert tuple(str(each.message) for each in caught) == result.caveats
+    assert sum("whole sample" in each for each in result.caveats) == 1
+    figure = result.plot("x", ols=True)
+    _, median, mean = (line.get_ydata() for line in figure.axes[0].lines[:3])
+    np.testing.assert_allclose(median, result.params.loc["x"][:, 0.5])
+    with pytest.warns(pfm.InferenceWarning, match="grows with the horizon"):
+        np.testing.assert_allclose(mean, [each.least_squares().params["x"] for each in result])
+    assert "whole sample" in figure.texts[0].get_text()
+    with pytest.raises(KeyError, match=r"res\[h\]\[q\]"):
+        result[0.5]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizons": 8}, "must list"),
+        ({"horizons": [-1]}, "at least 0"),
+        ({"horizons": [1, 1]}, "repeats"),
+        ({"horizons": range(10**12)}, "limit of 120"),
+        ({"horizons": [30]}, "At horizon 30"),
+        ({"horizon": [1]}, "horizons"),
+        ({"cumulative": "yes"}, "True or False"),
+        ({"formula": "y ~ y + x | id"}, "start horizons= at 1"),
+    ],
+)
+def test_bad_input(panel, options, message):
+    with pytest.raises(pfm.PanelFormulaError, match=message):
+        pfm.local_projections(**{"formula": "y ~ x | id", "data": panel} | options).fit()
