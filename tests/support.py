@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import optimize, sparse
 
 import panelformula as pfm
-from panelformula.linalg.many_levels import banded, links
-from panelformula.linalg.many_levels import solve as many_levels
+from panelformula.linalg import sparse_equations, sparse_pattern
 
 ROOT = Path(__file__).parents[1]
 ESTIMATORS = ["smoothed", "exact", "twostep", "canay", "moments", "penalized"]
@@ -84,7 +83,7 @@ def hold_equations(monkeypatch, held):
     The middle two factor a band, formed from dense tiles or by a sparse product. The last has
     nothing but conjugate gradients.
     """
-    monkeypatch.setattr(many_levels, "_MANY_LEVELS", 1000 if held == "dense" else 0)
-    monkeypatch.setattr(banded, "_SPARSE_TERM", 1e9 if held == "filled" else 0)
-    monkeypatch.setattr(many_levels, "_MAX_BAND", -1 if held == "sparse" else np.inf)
-    monkeypatch.setattr(links, "_FEW_LEVELS", 8)
+    monkeypatch.setattr(sparse_equations, "_MANY_LEVELS", 1000 if held == "dense" else 0)
+    monkeypatch.setattr(sparse_pattern, "_SPARSE_TERM", 1e9 if held == "filled" else 0)
+    monkeypatch.setattr(sparse_equations, "_MAX_BAND", -1 if held == "sparse" else np.inf)
+    monkeypatch.setattr(sparse_pattern, "_FEW_LEVELS", 8)

@@ -9,8 +9,8 @@ import numpy as np
 from panelformula._typing import Floats, Ints
 from panelformula.linalg.groups import Groups, compress, constant_within, lagged_pairs
 from panelformula.linalg.layout import Layout
-from panelformula.smoothing.scale import deviation, effective_size, robust_scale
-from panelformula.solvers.unit_quantiles import UnitQuantiles
+from panelformula.smoothing.scale import effective_size, robust_scale, standard_deviation
+from panelformula.solvers.unit_fits import UnitQuantiles
 
 
 @dataclass(frozen=True)
@@ -98,12 +98,12 @@ class PanelData:
         """
         if self.uneven_weights is None or self.units is None or not self.absorbs_unit:
             return self.uneven_weights
-        medians = UnitQuantiles(self.units, np.ones(len(self.outcome))).centres(self.weights, 0.5)
+        medians = UnitQuantiles(self.units, np.ones(len(self.outcome))).quantiles(self.weights, 0.5)
         return np.minimum(self.weights, self.units.spread(medians))
 
     def bandwidth(self, resid: Floats, rate: float, paper: bool = False) -> float:
         """Return ``s n^-rate``, both under the weights. The papers' s is the plain deviation."""
-        scale = (deviation if paper else robust_scale)(resid, self._capped_weights)
+        scale = (standard_deviation if paper else robust_scale)(resid, self._capped_weights)
         return scale * effective_size(len(resid), self.uneven_weights) ** -rate
 
     @cached_property

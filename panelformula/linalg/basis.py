@@ -7,7 +7,7 @@ from scipy import linalg
 
 from panelformula._typing import Bools, Floats
 from panelformula.linalg.block import BlockSolve
-from panelformula.linalg.products import gram, inner, overwrite, squares
+from panelformula.linalg.products import combine_in_place, gram, gram_diagonal, inner
 
 # What is left of a column, as a share of its spread. Above the noise of single precision, in which
 # Stata stores its numbers.
@@ -58,7 +58,7 @@ def orthonormalize(x: Floats, weights: Floats, effects: BlockSolve | None) -> Ba
     else:
         shift = np.zeros(p)
     left = x - shift[:, None]
-    spread = np.sqrt(squares(left, weights) / n)
+    spread = np.sqrt(gram_diagonal(left, weights) / n)
     if effects is not None:
         effects.residuals(left, out=left)
     floor = _COLLINEAR * spread + 8 * _ROUNDING * np.abs(shift)
@@ -80,7 +80,9 @@ def orthonormalize(x: Floats, weights: Floats, effects: BlockSolve | None) -> Ba
     combinations = np.abs(centring @ combinations) * size[:, None]
     collinear = np.diag(~kept)
     collinear[:, ~kept] |= combinations > 1e-5 * size[~kept]
-    return Basis(overwrite(transform.T, left), centring @ transform, kept, absorbed, collinear)
+    return Basis(
+        combine_in_place(transform.T, left), centring @ transform, kept, absorbed, collinear
+    )
 
 
 def _triangle(columns: Floats, weights: Floats) -> Floats:

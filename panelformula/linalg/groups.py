@@ -169,7 +169,7 @@ def level_sums(codes: Ints, values: Floats, size: int = 0) -> Floats:
     return np.array([bin_sums(codes, row, size) for row in values]).reshape(len(values), size)
 
 
-def linked(first: Ints, second: Ints) -> tuple[Ints, Ints]:
+def connected_sets(first: Ints, second: Ints) -> tuple[Ints, Ints]:
     """Number the sets of levels that rows connect, and return each level's set in either coding."""
     from scipy.sparse.csgraph import connected_components
 
@@ -187,3 +187,45 @@ def lagged_pairs(units: Groups, positions: Ints, lag: int) -> tuple[Ints, Ints]:
         early.append(np.flatnonzero(same & (positions[shift:] - positions[:-shift] == lag)))
         late.append(early[-1] + shift)
     return np.concatenate(early), np.concatenate(late)
+
+
+class Levels:
+    """Levels in any order."""
+
+    def __init__(self, codes: Ints, count: int, units: Groups) -> None:
+        self.codes, self.count, self.units = codes, count, units
+
+    @staticmethod
+    def of(codes: Ints, count: int, units: Groups) -> "Levels":
+        """Return the quickest kind that suits these codes."""
+        in_turn = units.length == count and np.all(codes.reshape(-1, count) == np.arange(count))
+        return (_InTurn if in_turn else Levels)(codes, count, units)
+
+    def sum(self, values: Floats, weights: Floats | None = None) -> Floats:
+        """Sum within levels."""
+        return bin_sums(self.codes, values if weights is None else values * weights, self.count)
+
+    def by_unit(self, values: Floats) -> Floats:
+        """Sum within each level and unit, (levels, N)."""
+        cells = self.codes * self.units.count + self.units.codes
+        return bin_sums(cells, values, self.count * self.units.count).reshape(self.count, -1)
+
+    def add(self, values: Floats, to: Floats) -> None:
+        """Add its level's value to each observation."""
+        to += values.take(self.codes)
+
+
+class _InTurn(Levels):
+    """Every unit has each level once and in order, as a balanced panel has its periods."""
+
+    def sum(self, values: Floats, weights: Floats | None = None) -> Floats:
+        if weights is None:
+            return np.einsum("ln->l", self.by_unit(values))
+        return np.einsum("ln,ln->l", self.by_unit(values), self.by_unit(weights))
+
+    def by_unit(self, values: Floats) -> Floats:
+        return values.reshape(-1, self.count).T
+
+    def add(self, values: Floats, to: Floats) -> None:
+        table = to.reshape(-1, self.count)
+        table += values

@@ -1,5 +1,7 @@
 """The regressors of a panel model, held without a single dummy column."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise, starmap
@@ -7,10 +9,9 @@ from itertools import accumulate, pairwise, starmap
 import numpy as np
 
 from panelformula._typing import Floats, Ints
-from panelformula.linalg.groups import Groups, Whole
-from panelformula.linalg.levels import Levels
-from panelformula.linalg.many_levels.links import LinkCache, Links
+from panelformula.linalg.groups import Groups, Levels, Whole, bin_sums
 from panelformula.linalg.products import inner, linear_combination
+from panelformula.linalg.sparse_pattern import LinkCache, Links
 
 # A megabyte a column, which stays in the processor's cache.
 _CHUNK_ROWS = 1 << 17
@@ -204,10 +205,12 @@ class Layout:
         """Return the products of `values` with every shared column."""
         if not self.effects:
             return inner(self.x, values)
-        return np.concatenate([inner(self.x, values), *(each.sum(values) for each in self.further)])
+        return np.concatenate(
+            [inner(self.x, values), *(each.sum(values) for each in self.effect_levels)]
+        )
 
     @cached_property
-    def further(self) -> list[Levels]:
+    def effect_levels(self) -> list[Levels]:
         """The levels of each further effect."""
         pairs = zip(self.effects, self.levels, strict=True)
         return [Levels.of(*pair, self.units) for pair in pairs] if self.units else []
@@ -225,7 +228,7 @@ class Layout:
         """Return the fitted values of the shared coefficients."""
         slopes, *values = self.split(shared)
         fitted = linear_combination(slopes, self.x) if len(slopes) else np.zeros(self.n_rows)
-        for levels, effect in zip(self.further, values, strict=True):
+        for levels, effect in zip(self.effect_levels, values, strict=True):
             levels.add(effect, to=fitted)
         return fitted
 
@@ -255,3 +258,95 @@ class Layout:
         """Which loadings and levels share rows."""
         assert self.units is not None
         return self._links.find(self.units, self.block_size, self.effects, self.levels)
+
+
+# The most rows in a stack. A larger one leaves the cache, and waits longer for its slowest problem.
+_ROWS = 30_000
+# Fewer problems than this save less than joining them costs.
+_FEWEST = 4
+# With more slopes the regressors leave the cache: a stack saves little at 30, and at 80 it loses.
+# With more shared coefficients in all, the time goes into factoring each problem's own equations.
+_FEW_SLOPES, _FEW_SHARED = 25, 100
+
+
+@dataclass(frozen=True)
+class Stack(Layout):
+    """The rows and units of like layouts, one after another.
+
+    Each problem has shared coefficients of its own, so these have the shape (problems, `n_shared`).
+    """
+
+    parts: Sequence[Layout] = field(default=(), repr=False)
+
+    @classmethod
+    def of(cls, parts: Sequence[Layout]) -> "Stack":
+        """Join layouts that `group_into_stacks` put together."""
+        first, sizes = parts[0], [each.units.sizes for each in parts if each.units]
+        return cls(
+            np.hstack([each.x for each in parts]),
+            Groups(np.concatenate(sizes)) if sizes else None,
+            None if first.factors is None else np.hstack([each.row_factors for each in parts]),
+            tuple(map(np.concatenate, zip(*(each.effects for each in parts), strict=True))),
+            first.levels,
+            parts=parts,
+        )
+
+    @cached_property
+    def problem_rows(self) -> Groups:
+        """The rows of each problem."""
+        return Groups(np.array([each.n_rows for each in self.parts]))
+
+    @cached_property
+    def problem_units(self) -> Groups | Whole:
+        """The units of each problem."""
+        counts = [each.units.count for each in self.parts if each.units]
+        return Groups(np.array(counts)) if counts else Whole(0)
+
+    @cached_property
+    def _places(self) -> list[Ints]:
+        """For each further effect, where each row's level lies among all problems' levels."""
+        problems = self.problem_rows.codes
+        return [problems * n + codes for codes, n in zip(self.effects, self.levels, strict=True)]
+
+    def level_sums(self, effect: int, values: Floats) -> Floats:
+        """Sum `values` within each problem's levels of a further effect."""
+        count = len(self.parts)
+        return bin_sums(self._places[effect], values, count * self.levels[effect]).reshape(
+            count, -1
+        )
+
+    def shared_sums(self, values: Floats) -> Floats:
+        """Return the products of `values` with every shared column."""
+        levels = (self.level_sums(j, values) for j in range(len(self.effects)))
+        return np.hstack([self.problem_rows.sum(self.x, values).T, *levels])
+
+    def shared_fit(self, shared: Floats) -> Floats:
+        """Return the fitted values of the shared coefficients."""
+        slopes, *values = self.split(shared)
+        fitted = np.einsum("pn,pn->n", self.problem_rows.spread(slopes.T), self.x)
+        for places, effect in zip(self._places, values, strict=True):
+            fitted += effect.take(places)
+        return fitted
+
+
+def stack_capacity(n_rows: int) -> int:
+    """Return how many problems of this size are best solved together."""
+    count = _ROWS // n_rows
+    return count if count >= _FEWEST else 1
+
+
+def group_into_stacks(layouts: Sequence[Layout]) -> list[list[int]]:
+    """Sort layouts into stacks, and return each one's members. Those that gain nothing go alone."""
+    kinds: dict[object, list[int]] = defaultdict(list)
+    for j, each in enumerate(layouts):
+        kinds[len(each.x), each.block_size, each.factors is None, each.levels].append(j)
+    found = []
+    for members in kinds.values():
+        first = layouts[members[0]]
+        narrow = len(first.x) <= _FEW_SLOPES and 0 < first.n_shared <= _FEW_SHARED
+        gains = narrow and len(members) >= _FEWEST
+        most = (
+            stack_capacity(sum(layouts[j].n_rows for j in members) // len(members)) if gains else 1
+        )
+        found += [each.tolist() for each in np.array_split(members, -(-len(members) // most))]
+    return found

@@ -64,7 +64,7 @@ def gram(x: Floats, weights: Floats) -> Floats:
     return total
 
 
-def squares(x: Floats, weights: Floats) -> Floats:
+def gram_diagonal(x: Floats, weights: Floats) -> Floats:
     """Return the diagonal of `gram`."""
     return np.einsum("pn,pn,n->p", x, x, weights)
 
@@ -81,7 +81,7 @@ def linear_combination(mix: Floats, x: Floats, out: Floats | None = None) -> Flo
     return out
 
 
-def overwrite(mix: Floats, x: Floats) -> Floats:
+def combine_in_place(mix: Floats, x: Floats) -> Floats:
     """Return ``mix @ x``, in the memory of `x` if it fits there."""
     if len(mix) > len(x):
         return linear_combination(mix, x)

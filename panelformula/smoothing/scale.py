@@ -42,7 +42,7 @@ def quantile(values: Floats, level: float, weights: Floats | None = None) -> flo
     return float(low + (place - first) * (high - low))
 
 
-def deviation(values: Floats, weights: Floats | None = None) -> float:
+def standard_deviation(values: Floats, weights: Floats | None = None) -> float:
     """Return the standard deviation."""
     if weights is None:
         return float(values.std())
@@ -61,7 +61,7 @@ def robust_scale(resid: Floats, weights: Floats | None = None) -> float:
     rows on the fit nearly close them, it is held to a fiftieth of the larger residuals.
     """
     low, high = quantile(resid, 0.25, weights), quantile(resid, 0.75, weights)
-    usual, spread = deviation(resid, weights), (high - low) / 1.349
+    usual, spread = standard_deviation(resid, weights), (high - low) / 1.349
     if spread <= 0.1 * usual:
         size = np.abs(resid - (low + high) / 2)
         bulk = quantile(size, 0.95, weights)

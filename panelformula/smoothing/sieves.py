@@ -46,7 +46,7 @@ class Sieve:
         return np.linalg.lstsq(larger.columns(x).T, self.columns(x).T, rcond=None)[0]
 
 
-def candidates(x: Floats, kind: str, df: int | None, most: int) -> list[Sieve]:
+def nested_sieves(x: Floats, kind: str, df: int | None, most: int) -> list[Sieve]:
     """Return the sieve of size `df`, or nested ones up to `most`, as far as `x` has values for."""
     distinct = len(np.unique(x[:2000]))
     distinct = distinct if distinct > (df or most) else len(np.unique(x))

@@ -4,7 +4,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.linalg.groups import Groups
-from panelformula.solvers.unit_quantiles import UnitQuantiles
+from panelformula.solvers.unit_fits import UnitQuantiles
 
 
 def check_loss(resid: Floats, q: Floats | float) -> Floats:
@@ -14,5 +14,5 @@ def check_loss(resid: Floats, q: Floats | float) -> Floats:
 
 def pseudo_r_squared(y: Floats, resid: Floats, q: float, weights: Floats) -> float:
     """Return one less the check loss of `resid` over that of the best constant."""
-    centre = UnitQuantiles(Groups(np.array([len(y)])), weights).centres(y, q)
+    centre = UnitQuantiles(Groups(np.array([len(y)])), weights).quantiles(y, q)
     return float(1 - (weights @ check_loss(resid, q)) / (weights @ check_loss(y - centre, q)))

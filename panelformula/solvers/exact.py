@@ -15,15 +15,13 @@ import numpy as np
 
 from panelformula._typing import Floats, Ints
 from panelformula.linalg.block import BlockSolve
-from panelformula.linalg.layout import Layout
-from panelformula.linalg.many_levels.solve import has_many_levels
+from panelformula.linalg.layout import Layout, Stack
 from panelformula.linalg.products import inner
-from panelformula.linalg.stack import Stack
+from panelformula.linalg.sparse_equations import has_many_levels
 from panelformula.linalg.threads import map_threads
 from panelformula.smoothing.scale import robust_scale
 from panelformula.solvers.interior import MAXITER, TOLERANCE, Solution, interior_point
-from panelformula.solvers.unit_quantiles import NoUnits, UnitFit, UnitQuantiles
-from panelformula.solvers.unit_simplex import UnitSimplex
+from panelformula.solvers.unit_fits import NoUnits, UnitFit, UnitQuantiles, UnitSimplex
 
 # Under this, the interior-point method on all observations takes milliseconds.
 _MIN_ROWS = 3000

@@ -10,10 +10,64 @@ from typing import NamedTuple
 import numpy as np
 
 from panelformula._typing import Floats
+from panelformula.linalg import batched
+from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.layout import Layout
-from panelformula.linalg.products import inner, linear_combination, squares
+from panelformula.linalg.products import gram_diagonal, inner, linear_combination
 from panelformula.smoothing.scale import quantile
-from panelformula.solvers.logistic_loss import Smooth, minimize_logistic
+
+# A step moves a fixed effect by two bandwidths at most, and warm starts are a few bandwidths off.
+_STEPS = 100
+# exp(40) cannot overflow, and the logistic function is one there in double precision.
+_FAR = 40.0
+# Of the kernel's peak: keeps a level with no residual near zero from dividing by zero.
+_FLOOR = 1e-10
+
+
+class LogisticFit(NamedTuple):
+    """A minimum: its residuals, weighted scores, shared coefficients, and factored curvature."""
+
+    resid: Floats
+    weighted_score: Floats
+    shared: Floats
+    block: BlockSolve
+    converged: bool
+
+
+def minimize_logistic(
+    layout: Layout, y: Floats, q: float, weights: Floats, bandwidth: float, tol: float
+) -> LogisticFit:
+    """Fit `y` from zero, until a Newton step would lower the loss, in bandwidths, by under `tol`.
+
+    The last step is taken, and the scores follow it to first order.
+    """
+    z, shared = y / bandwidth, np.zeros(layout.n_shared)
+    change: Floats
+    own: Floats
+    step, change, gain, steps = np.zeros_like(z), shared.copy(), np.inf, 0
+    while True:
+        below = 1 / (1 + np.exp(z.clip(-_FAR, _FAR)))
+        pull, steps = weights * (q - below), steps + 1
+        if steps < _STEPS and inner(pull, step) < -gain / 2:
+            # The step went well past the minimum along its line.
+            step, change, gain = step / 2, change / 2, gain / 2
+            z, shared = z + step, shared - change
+            continue
+        sums, root, own = layout.shared_sums(pull), None, np.empty((0, 0))
+        curvature = weights * (below * (1 - below) + _FLOOR)
+        # A ridge of half the gradient bounds each step, and vanishes at the minimum.
+        if layout.units:
+            own = layout.unit_sums(pull)
+            gram = batched.add_diagonal(layout.unit_gram(curvature), np.abs(own).max(axis=0) / 2)
+            root = batched.inverse_root(gram)[0]
+        block = BlockSolve(layout, curvature, root, np.abs(sums) / 2)
+        change, loadings = block.coefficients(own, sums)
+        step = layout.fitted(change, loadings)
+        z, shared, gain = z - step, shared + change, inner(pull, step)
+        if gain < tol or steps >= _STEPS:
+            pull -= curvature * step
+            return LogisticFit(z * bandwidth, pull, shared * bandwidth, block, bool(gain < tol))
+
 
 #: How near zero the equations end, in their own standard errors.
 TOLERANCE = 1e-5
@@ -37,7 +91,7 @@ class Root(NamedTuple):
     """Endogenous slopes, the fit of the rest, and the equations' distance from zero."""
 
     slopes: Floats
-    fit: Smooth
+    fit: LogisticFit
     bandwidth: float
     distance: float
     converged: bool
@@ -98,15 +152,15 @@ class InstrumentedSolver:
         """Solve at one bandwidth. Returns the point nearest a root, and the last Jacobian."""
         weights, scale = self.weights, np.sqrt(q * (1 - q))
 
-        def evaluate(resid: Floats, shared: Floats) -> tuple[Smooth, Floats]:
+        def evaluate(resid: Floats, shared: Floats) -> tuple[LogisticFit, Floats]:
             fit = minimize_logistic(self.layout, resid, q, weights, bandwidth, tol)
-            equations = self._whiten @ inner(self.instruments, fit.pull) / scale
+            equations = self._whiten @ inner(self.instruments, fit.weighted_score) / scale
             return fit._replace(shared=shared + fit.shared), equations
 
         fit, equations = evaluate(resid, np.zeros(self.layout.n_shared))
         best, reach = (
             Root(slopes, fit, bandwidth, np.inf, False),
-            np.sqrt(squares(resid[None], weights)[0] / len(resid)),
+            np.sqrt(gram_diagonal(resid[None], weights)[0] / len(resid)),
         )
         for _ in range(maxiter):
             fits = [fit.block.fit(column) for column in self.endogenous]

@@ -6,8 +6,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.linalg.block import BlockSolve
-from panelformula.linalg.layout import Layout
-from panelformula.linalg.stack import Stack
+from panelformula.linalg.layout import Layout, Stack
 from panelformula.solvers.check_loss import check_loss
 
 # The relative duality gap: a hundredth of the 1e-8 to which the tests hold the optimum.

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from panelformula.linalg.groups import compress, linked
+from panelformula.linalg.groups import compress, connected_sets
 from tests.benchmarks.panels import FORMULA, REGRESSORS
 
 
@@ -30,7 +30,7 @@ def check_loss(resid, q):
 
 def with_base_levels(units, codes):
     """Code as 0 one level of each set that the units connect, since R needs full rank."""
-    bases = np.unique(linked(units, codes)[1], return_index=True)[1]
+    bases = np.unique(connected_sets(units, codes)[1], return_index=True)[1]
     return compress(np.where(np.isin(codes, bases), 0, codes))
 
 

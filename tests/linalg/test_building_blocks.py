@@ -4,11 +4,10 @@ import pytest
 from panelformula.linalg import products, threads
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.cholesky import cholesky
-from panelformula.linalg.groups import Groups
+from panelformula.linalg.groups import Groups, Levels
 from panelformula.linalg.layout import Layout
-from panelformula.linalg.levels import Levels
-from panelformula.linalg.tables import Tables
 from panelformula.smoothing.scale import quantile
+from panelformula.solvers.unit_fits import Tables
 from tests.support import dummies, hold_equations
 
 
@@ -39,9 +38,9 @@ def test_products_in_pieces_are_the_whole_products():
     x, w, mix = rng.normal(size=(4, 40_001)), rng.random(40_001), rng.normal(size=(3, 4))
     np.testing.assert_allclose(products.inner(x, w), x @ w)
     np.testing.assert_allclose(products.gram(x, w), (x * w) @ x.T)
-    np.testing.assert_allclose(products.squares(x, w), x**2 @ w)
+    np.testing.assert_allclose(products.gram_diagonal(x, w), x**2 @ w)
     np.testing.assert_allclose(products.linear_combination(mix[0], x), mix[0] @ x)
-    np.testing.assert_allclose(products.overwrite(mix, x.copy()), mix @ x)
+    np.testing.assert_allclose(products.combine_in_place(mix, x.copy()), mix @ x)
 
 
 def test_a_square_in_blocks_is_the_whole_products_lower_triangle():

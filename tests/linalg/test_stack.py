@@ -3,12 +3,11 @@ import pytest
 
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups
-from panelformula.linalg.layout import Layout
-from panelformula.linalg.stack import Stack, stackable
+from panelformula.linalg.layout import Layout, Stack, group_into_stacks
 from panelformula.smoothing.kernels import KERNELS
 from panelformula.solvers.check_loss import check_loss
 from panelformula.solvers.interior import interior_point
-from panelformula.solvers.newton import SmoothedSolver, Start
+from panelformula.solvers.smoothed import SmoothedSolver, Start
 from tests.support import linear_program
 
 Q = 0.3
@@ -94,6 +93,6 @@ def test_one_indefinite_problem_leaves_the_others_solved():
 def test_only_small_and_like_layouts_are_stacked():
     like = [problem(seed)[0] for seed in range(4)]
     odd, large = problem(0, slopes=1)[0], Layout(np.ones((1, 20_000)))
-    found = stackable([odd, *like, *[large] * 4])
+    found = group_into_stacks([odd, *like, *[large] * 4])
     assert found == [[0], [1, 2, 3, 4], [5], [6], [7], [8]]
-    assert stackable([problem(0, slopes=80)[0]] * 4) == [[0], [1], [2], [3]]
+    assert group_into_stacks([problem(0, slopes=80)[0]] * 4) == [[0], [1], [2], [3]]

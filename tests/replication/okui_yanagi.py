@@ -16,7 +16,7 @@ from unittest import mock
 from scipy import stats
 
 import panelformula as pfm
-from panelformula.smoothing.smoothers import SMOOTHERS
+from panelformula.smoothing.kernel_density import DENSITY_KERNELS
 from tests.replication.monte_carlo import Comparison, options, repeat
 
 LAWS = {"mean": stats.norm(-1), "var": stats.beta(2, 4, 0, 3), "acor1": stats.beta(3, 2, -1, 2)}
@@ -46,9 +46,9 @@ def density(fit, j, rule, partly):
     found = fit.density(CELLS[j][0], POINTS[j], BANDWIDTHS[j] if rule == "paper" else rule)
     if not partly:
         return found.to_numpy()[0, 1:]
-    kernel = SMOOTHERS["epanechnikov"]
+    kernel = DENSITY_KERNELS["epanechnikov"]
     partial = kernel._replace(bias=lambda square: 5 / 9 * kernel.bias(square))
-    with mock.patch.dict(SMOOTHERS, epanechnikov=partial):
+    with mock.patch.dict(DENSITY_KERNELS, epanechnikov=partial):
         found = fit.density(CELLS[j][0], POINTS[j], found.attrs["bandwidth"][0])
     low, high = found.to_numpy()[0, 2:]
     return (low + high) / 2, low, high

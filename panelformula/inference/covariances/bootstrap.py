@@ -10,7 +10,7 @@ from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances.base import Covariance, Refit, Uncertainty
 from panelformula.inference.resampling import resample
 from panelformula.inference.statistic import Combination
-from panelformula.linalg.stack import room
+from panelformula.linalg.layout import stack_capacity
 from panelformula.report.numbers import counted
 
 
@@ -24,7 +24,7 @@ class ClusterBootstrap(Covariance):
     def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
         """Return the covariance of the draws, each coefficient's over those that identify it."""
         draw = partial(_draw, refit, self.data, self.clusters.cells)
-        draws, failed = self.request.bootstrap.run(draw, room(len(self.data.outcome)))
+        draws, failed = self.request.bootstrap.run(draw, stack_capacity(len(self.data.outcome)))
         flat, shape = draws.reshape(len(draws), -1), draws.shape[1:]
         counts = np.isfinite(flat).sum(axis=0)
         if counts.min() < 2:

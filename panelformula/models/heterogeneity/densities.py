@@ -11,7 +11,7 @@ import numpy as np
 from panelformula._typing import Floats
 from panelformula.inference.hypotheses import critical_values
 from panelformula.inference.splits import Subpanels
-from panelformula.smoothing.smoothers import Smoother
+from panelformula.smoothing.kernel_density import DensityKernel
 
 # Distances held at once: half a megabyte, which stays in cache.
 _CELLS = 60_000
@@ -46,7 +46,7 @@ def _limits(sums: Floats, squares: Floats, n: int, alpha: float) -> tuple[Floats
 
 
 def density(
-    subpanels: Subpanels, at: Floats, bandwidths: Floats, smoother: Smoother, alpha: float
+    subpanels: Subpanels, at: Floats, bandwidths: Floats, smoother: DensityKernel, alpha: float
 ) -> Curve:
     """Return the kernel density, and intervals centred on it less its estimated smoothing bias."""
     plain, sums, squares = np.zeros((3, len(at)))

@@ -33,9 +33,9 @@ from panelformula.report.caveats import Note, caveats_among, footnote, give_warn
 from panelformula.report.findings import Finding, as_notes, as_table
 from panelformula.report.summary import Summary
 from panelformula.report.tables import Column
-from panelformula.smoothing import bandwidths
+from panelformula.smoothing import kernel_density
+from panelformula.smoothing.kernel_density import DENSITY_KERNELS
 from panelformula.smoothing.scale import quantile, robust_scale
-from panelformula.smoothing.smoothers import SMOOTHERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -300,15 +300,15 @@ class HeterogeneityResults:
             of smoothing, so they are not centred on the estimate. A corrected estimate can dip
             below zero. ``attrs["bandwidth"]`` lists each row's bandwidth.
         """
-        check_choice("kernel", kernel, SMOOTHERS)
+        check_choice("kernel", kernel, DENSITY_KERNELS)
         points, alpha = self._points(statistic, at), check_share("alpha", alpha)
-        rule, smoother = "plugin" if bandwidth is None else bandwidth, SMOOTHERS[kernel]
+        rule, smoother = "plugin" if bandwidth is None else bandwidth, DENSITY_KERNELS[kernel]
         used: list[float] = []
 
         def curve(subpanels: Subpanels) -> densities.Curve:
             if isinstance(rule, str):
-                check_choice("bandwidth, unless a number,", rule, bandwidths.RULES)
-                widths = bandwidths.choose(
+                check_choice("bandwidth, unless a number,", rule, kernel_density.BANDWIDTH_RULES)
+                widths = kernel_density.choose_bandwidth(
                     rule, self._varied(statistic, subpanels), smoother, points, alpha
                 )
             else:
@@ -356,7 +356,7 @@ class HeterogeneityResults:
         def curve(subpanels: Subpanels) -> densities.Curve:
             width = None if bandwidth is None else check_positive("bandwidth", bandwidth)
             if smooth and width is None:
-                width = bandwidths.for_distribution(self._varied(statistic, subpanels))
+                width = kernel_density.distribution_bandwidth(self._varied(statistic, subpanels))
             return densities.distribution(subpanels, points, width, alpha)
 
         return self._curves(statistic, points, curve)

@@ -6,8 +6,8 @@ import numpy as np
 
 from panelformula._errors import EstimationError, OptionError
 from panelformula._typing import Floats
+from panelformula.smoothing.kernel_density import linear_bins
 from panelformula.smoothing.scale import effective_size, robust_scale
-from panelformula.smoothing.smoothers import linear_bins
 
 # In robust scales of the differences: the grid's step, and the cut-offs that it can resolve.
 _STEP = 1 / 16

@@ -15,7 +15,7 @@ from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups, level_sums
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.npquantreg.limits import MAX_COLUMNS
-from panelformula.smoothing.sieves import Sieve, candidates
+from panelformula.smoothing.sieves import Sieve, nested_sieves
 
 # The usual choice (Hastie, Tibshirani and Friedman 2009, section 7.10).
 _FOLDS = 10
@@ -57,7 +57,7 @@ class Expansion:
             depth = max((len(term) for term in terms if j in term), default=0)
             most = min(room, _MAX_TENSOR, MAX_COLUMNS // len(terms)) ** (1 / max(depth, 1)) - 0.999
             size = df if j in curved else 1
-            choices.append(tuple(candidates(x, kind, size, int(most))) if depth else ())
+            choices.append(tuple(nested_sieves(x, kind, size, int(most))) if depth else ())
         expansion = cls(tuple(terms), tuple(choices))
         if expansion.width > MAX_COLUMNS + 2 * len(terms):
             raise EstimationError(

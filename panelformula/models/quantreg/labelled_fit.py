@@ -17,7 +17,7 @@ from panelformula.formula.new_rows import new_rows
 from panelformula.formula.source import Source
 from panelformula.inference.auxiliary import Auxiliary
 from panelformula.inference.coefficients import Coefficients, Levels
-from panelformula.linalg.groups import linked
+from panelformula.linalg.groups import connected_sets
 from panelformula.models.quantreg.binding import Binding
 from panelformula.models.quantreg.corrections import CORRECTIONS
 from panelformula.models.quantreg.diagnostics.instrument_strength import Strength, first_stage
@@ -180,7 +180,7 @@ class LabelledFit:
                     row += _look_up(value, own)
             # Fixed effects are comparable only within a set of units that some level joins.
             for effect, own in zip(effects[1:], codes[1:], strict=True):
-                of_units, of_levels = linked(effects[0].codes, effect.codes)
+                of_units, of_levels = connected_sets(effects[0].codes, effect.codes)
                 fitted[:, of_units[codes[0]] != of_levels[own]] = np.nan
         if count := np.count_nonzero(np.isnan(fitted).any(axis=0)):
             warn(

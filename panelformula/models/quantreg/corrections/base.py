@@ -10,7 +10,7 @@ from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.checks import Check
 from panelformula.inference.statistic import Combination, Measure
-from panelformula.linalg.many_levels.solve import has_many_levels
+from panelformula.linalg.sparse_equations import has_many_levels
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Tuning
 from panelformula.models.quantreg.plan import Plan
 

@@ -10,8 +10,7 @@ from panelformula.data.panel_data import PanelData
 from panelformula.inference.checks import RARE, Check
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.hypotheses import p_values
-from panelformula.linalg.groups import bin_sums, constant_within
-from panelformula.linalg.levels import Levels
+from panelformula.linalg.groups import Levels, bin_sums, constant_within
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.quantreg.diagnostics.shock_loadings import PeriodPairs
 from panelformula.models.quantreg.estimators.base import Estimator

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.data.panel_data import PanelData
-from panelformula.linalg.levels import Levels
+from panelformula.linalg.groups import Levels
 from panelformula.linalg.products import inner
 
 # With fewer periods no pair is left to test. With more, the period sums have power enough.

@@ -12,7 +12,7 @@ from panelformula._typing import Floats
 from panelformula.inference.checks import Check
 from panelformula.linalg.products import inner
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
-from panelformula.smoothing.density_bandwidth import hall_sheather
+from panelformula.smoothing.residual_density import hall_sheather
 
 # Expected observations beyond the quantile. With 10 their count varies by a third, and the floor
 # is applied in full; with 30 by under a fifth, and it is gone.

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.linalg.stack import Stack, stackable
+from panelformula.linalg.layout import Stack, group_into_stacks
 from panelformula.models.quantreg.estimators.base import Estimate, Tuning
 from panelformula.models.quantreg.estimators.quantile_loss import QuantileLoss
 from panelformula.solvers.exact import ExactSolver
@@ -41,7 +41,7 @@ class Exact(QuantileLoss):
     ) -> list[list[Estimate]]:
         """Fit small samples side by side. Their tunings may differ in the bandwidth only."""
         found: dict[int, list[Estimate]] = {}
-        for members in stackable([each.layout for each in estimators]):
+        for members in group_into_stacks([each.layout for each in estimators]):
             group, own = [estimators[j] for j in members], [tunings[j] for j in members]
             if len(members) == 1:
                 found[members[0]] = group[0].fit(quantiles, own[0])

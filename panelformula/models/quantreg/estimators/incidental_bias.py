@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.linalg import batched as small
+from panelformula.linalg import batched
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import level_sums
 from panelformula.linalg.products import linear_combination
@@ -76,16 +76,16 @@ def loadings_bias(
     # Half a row's worth of curvature keeps a unit with few rows near zero from dominating.
     ridge = 0.5 * units.mean(weights) / kernel.bandwidth
     gram = layout.unit_gram(bread.density)
-    weak = small.inverse_root(gram)[1] < ridge
-    root = small.inverse_root(small.add_diagonal(gram, np.where(weak, ridge, 0.0)))[0]
-    lever = small.solve(units.spread(root), factors)
+    weak = batched.inverse_root(gram)[1] < ridge
+    root = batched.inverse_root(batched.add_diagonal(gram, np.where(weak, ridge, 0.0)))[0]
+    lever = batched.solve(units.spread(root), factors)
 
     nearby = np.zeros_like(factors)
     for early, late, _ in sample.neighbours(lags):
         nearby[:, early] += score[late] * factors[:, late]
         nearby[:, late] += score[early] * factors[:, early]
     variance = q * (1 - q) * layout.unit_gram(weights**2) + layout.unit_sums(score * nearby)
-    spread = (lever * small.times(units.spread(variance), lever)).sum(axis=0)
+    spread = (lever * batched.times(units.spread(variance), lever)).sum(axis=0)
     # The expansion holds only for small errors in the loadings. A unit with hardly any residual
     # near zero would otherwise outweigh hundreds of the rest.
     spread = np.minimum(spread, _WILD * np.median(spread)).clip(0.0)
@@ -99,7 +99,7 @@ def factors_bias(estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread
     assert factors is not None and sample.periods is not None
     loadings = fitted_exposure(estimator, estimate)
     variance = np.array([level_sums(sample.periods, factors.noise * row) for row in factors.noise])
-    moved = small.times(variance.take(sample.periods, axis=2), loadings)
+    moved = batched.times(variance.take(sample.periods, axis=2), loadings)
     load = weights * kernel.slope * (moved * loadings).sum(axis=0) / 2
     load -= bread.density * (loadings * factors.noise).sum(axis=0)
 

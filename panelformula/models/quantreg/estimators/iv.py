@@ -114,7 +114,7 @@ class Instrumented(QuantileLoss):
             q,
             self.basis.to_slopes @ coefficients,
             root.fit.resid,
-            root.fit.pull / self.weights,
+            root.fit.weighted_score / self.weights,
             replace(tuning, bandwidth=root.bandwidth),
             root.converged,
             private={"slopes": root.slopes},

@@ -8,8 +8,7 @@ from panelformula._typing import Floats
 from panelformula.linalg.layout import Layout
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
 from panelformula.models.quantreg.estimators.sandwich import Bread
-from panelformula.smoothing.density import density_weights
-from panelformula.smoothing.density_bandwidth import density_bandwidth
+from panelformula.smoothing.residual_density import density_bandwidth, density_weights
 
 
 class Moments(Estimator):

@@ -12,8 +12,7 @@ from panelformula.linalg.groups import Groups
 from panelformula.linalg.layout import Layout
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
 from panelformula.models.quantreg.estimators.sandwich import Bread
-from panelformula.smoothing.density import density_weights
-from panelformula.smoothing.density_bandwidth import density_bandwidth
+from panelformula.smoothing.residual_density import density_bandwidth, density_weights
 from panelformula.solvers.interior import MAXITER, TOLERANCE, interior_point
 
 # The default of R's rqpd. It pulls on a fixed effect as hard as one extreme observation.

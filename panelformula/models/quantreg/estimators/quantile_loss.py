@@ -15,8 +15,7 @@ from panelformula.models.quantreg.estimators import incidental_bias
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence
 from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
 from panelformula.models.quantreg.mean.regression import MeanRegression
-from panelformula.smoothing.density import density_weights
-from panelformula.smoothing.density_bandwidth import density_bandwidth
+from panelformula.smoothing.residual_density import density_bandwidth, density_weights
 
 
 class QuantileLoss(Estimator):

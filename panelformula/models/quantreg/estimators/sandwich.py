@@ -11,7 +11,7 @@ from panelformula.data.panel_data import PanelData
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups
 from panelformula.linalg.layout import Layout
-from panelformula.linalg.products import gram, linear_combination, overwrite
+from panelformula.linalg.products import combine_in_place, gram, linear_combination
 from panelformula.models.quantreg.estimators.base import Estimate
 from panelformula.smoothing.kernels import KERNELS, Kernel
 
@@ -41,7 +41,9 @@ class Bread:
             z = BlockSolve(layout.without_slopes, density).residuals(z)
         hessian = gram(z, density)
         self.inverse = to_slopes @ np.linalg.pinv(hessian, rcond=1e-14, hermitian=True)
-        self.directions = (linear_combination if z is layout.x else overwrite)(self.inverse, z)
+        self.directions = (linear_combination if z is layout.x else combine_in_place)(
+            self.inverse, z
+        )
 
     def curvature(self) -> Iterator[Floats]:
         """Yield, for each coefficient, each row's part of the density behind it."""

@@ -8,15 +8,14 @@ from typing import Self
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.linalg.layout import Layout
-from panelformula.linalg.stack import Stack
+from panelformula.linalg.layout import Layout, Stack
 from panelformula.linalg.threads import batches, map_threads
 from panelformula.models.quantreg.estimators.base import Estimate, Tuning
 from panelformula.models.quantreg.estimators.exact import Exact
 from panelformula.smoothing.kernels import KERNELS
 from panelformula.solvers.exact import ExactSolver
 from panelformula.solvers.interior import Solution
-from panelformula.solvers.newton import SmoothedSolver, Start
+from panelformula.solvers.smoothed import SmoothedSolver, Start
 
 # The start's relative duality gap. Smoothing moves the loss by more, so solving on is wasted.
 _LOOSE_START = 2e-3

@@ -8,12 +8,12 @@ import numpy as np
 from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.panel_data import PanelData
-from panelformula.linalg import batched as small
+from panelformula.linalg import batched
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import bin_sums, constant_within
 from panelformula.linalg.layout import Layout
-from panelformula.linalg.products import inner, linear_combination, squares
+from panelformula.linalg.products import gram_diagonal, inner, linear_combination
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,9 @@ class FactorFit:
             return None
         if layout.factors.shape[1] < layout.n_rows:
             products = (layout.factors @ layout.factors.T)[..., None] / units.length
-            return small.inverse_root(products)[0][..., 0] @ layout.factors
+            return batched.inverse_root(products)[0][..., 0] @ layout.factors
         products = layout.unit_gram(weights) / units.sum(weights)
-        return small.times(units.spread(small.inverse_root(products)[0]), layout.factors)
+        return batched.times(units.spread(batched.inverse_root(products)[0]), layout.factors)
 
     @cached_property
     def noise(self) -> Floats:
@@ -188,8 +188,8 @@ def _noise_scale(x: Floats, means: Floats, known: FactorFit, two_way: BlockSolve
     free = int(np.maximum(sample.units.sizes - len(factors), 0).sum())
     if free < sample.units.count:
         solve, free = two_way, max(len(weights) - two_way.layout.n_parameters, 1)
-    spread = np.sqrt(squares(x, weights) / len(weights))
-    noise = np.sqrt(squares(solve.residuals(x, out=x), weights) / free)
+    spread = np.sqrt(gram_diagonal(x, weights) / len(weights))
+    noise = np.sqrt(gram_diagonal(solve.residuals(x, out=x), weights) / free)
     # A regressor that is common to all units has no noise, and is itself a factor.
     return np.where(spread > 0, np.maximum(noise, 1e-6 * spread), 1.0)
 

@@ -22,8 +22,8 @@ from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.estimators.iv import Instrumented
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation.instruments import require_instruments
-from panelformula.smoothing.density import density_weights
-from panelformula.solvers.logistic_loss import minimize_logistic
+from panelformula.smoothing.residual_density import density_weights
+from panelformula.solvers.instrumented import minimize_logistic
 
 # Slopes are tried at the tangents of evenly spaced angles, which reach infinity, and around the
 # estimate at these multiples of its standard error, where strong instruments confine the set.
@@ -103,7 +103,7 @@ class _Test:
             )
             z = BlockSolve(layout, density).residuals(z) if controls else z
             weight *= estimator.sample.mean_weight / self.whole.sample.mean_weight
-            rows[:, own] += weight * z * found.pull
+            rows[:, own] += weight * z * found.weighted_score
             jacobian += weight * inner(z * density, self.columns[1:, own])
         return rows, jacobian
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from panelformula.linalg.groups import linked
+from panelformula.linalg.groups import connected_sets
 from panelformula.models.quantreg.postestimation.estimates import Estimates
 from panelformula.models.quantreg.postestimation.least_squares import MeanFit
 from panelformula.models.quantreg.postestimation.long_run import nickell_caveats
@@ -168,7 +168,9 @@ class QuantileMembers(CoefficientMembers):
         for codes, distinct in zip(
             layout.effects, estimator.sample.distinct_effects[1:], strict=True
         ):
-            shared = max(len(np.unique(linked(layout.units.codes, codes)[0])), layout.block_size)
+            shared = max(
+                len(np.unique(connected_sets(layout.units.codes, codes)[0])), layout.block_size
+            )
             count += distinct * (int(codes.max()) + 1 - shared)
         return int(count)
 

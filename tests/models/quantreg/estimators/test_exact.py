@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import panelformula as pfm
-from panelformula.linalg import layout
-from panelformula.linalg.many_levels import solve as many_levels
+from panelformula.linalg import layout, sparse_equations
 from panelformula.solvers import exact
 from tests.linalg.panels import with_firms
 from tests.support import (
@@ -120,7 +119,7 @@ def test_many_levels_keep_the_optimum(effects, held, monkeypatch):
 @pytest.mark.parametrize("kind", ["plain", "weighted", "ties"])
 def test_the_forest_alone_keeps_the_optimum(effects, kind, monkeypatch):
     hold_equations(monkeypatch, "sparse")
-    monkeypatch.setattr(many_levels, "_FOREST_STEPS", 0)
+    monkeypatch.setattr(sparse_equations, "_FOREST_STEPS", 0)
     data = with_firms(make_panel(150, 8), 40)
     data["job"] = np.random.default_rng(1).integers(15, size=len(data))
     data["y"] = data["y"].round() if kind == "ties" else data["y"]

@@ -5,8 +5,7 @@ from numpy.polynomial import Polynomial
 import panelformula as pfm
 from panelformula.linalg import layout, threads
 from panelformula.models.quantreg import corrections
-from panelformula.solvers import active_set as restless
-from panelformula.solvers import exact, newton
+from panelformula.solvers import exact, smoothed
 from tests.linalg.panels import with_firms
 from tests.replication import galvao_kato
 from tests.support import dummies, fit, hold_equations, make_panel, quietly, same
@@ -73,10 +72,10 @@ def test_many_levels_end_at_a_stationary_point_whatever_their_labels(held, monke
     """Small as the panel is, it starts loosely and settles its restless levels apart."""
     hold_equations(monkeypatch, held)
     monkeypatch.setattr(exact, "_MANY_ROWS", 0)
-    monkeypatch.setattr(restless, "_MIN_ROWS", 0)
-    monkeypatch.setattr(restless, "_SHARE", 0.4)
-    parts, find = [], newton.restless_part
-    monkeypatch.setattr(newton, "restless_part", lambda *a: parts.append(find(*a)) or parts[-1])
+    monkeypatch.setattr(smoothed, "_MIN_ROWS", 0)
+    monkeypatch.setattr(smoothed, "_SHARE", 0.4)
+    parts, find = [], smoothed.active_set
+    monkeypatch.setattr(smoothed, "active_set", lambda *a: parts.append(find(*a)) or parts[-1])
     data, formula = with_firms(make_panel(600, 8), 150), "y ~ x + z | id + firm + year"
     with quietly():
         result, start = (

@@ -15,7 +15,7 @@ from panelformula.models.quantreg.corrections.simulation.error_model import CLIP
 from panelformula.models.quantreg.corrections.simulation.working_model import WorkingModel
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
 from panelformula.models.quantreg.estimators.sandwich import Bread
-from panelformula.solvers.unit_quantiles import UnitQuantiles
+from panelformula.solvers.unit_fits import UnitQuantiles
 
 # A quantile's Nickell bias over that of least squares. It is one for normal errors, and runs from
 # 0.4 to 1.4 for Galvao and Kato's (2016) skewed ones.

@@ -22,7 +22,7 @@ from panelformula.models.quantreg.corrections.simulation.error_model import (
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.mean.lagged_outcomes import LEAST_SCALE, calendar_positions
 from panelformula.models.quantreg.mean.nickell import LONGEST_GAP
-from panelformula.solvers.unit_quantiles import UnitQuantiles
+from panelformula.solvers.unit_fits import UnitQuantiles
 
 # Tuning steps. The distribution is deconvolved step by step, so more would fit its noise. A large
 # panel has less noise, and there the shape and the spread of scales, which are slow to part, go on
@@ -285,8 +285,8 @@ def _without_outliers(estimator: Estimator, resid: Floats) -> Floats:
     assert units is not None and within is not None
     medians = UnitQuantiles(units, np.ones(len(resid)))
     for _ in range(_STEPS if np.abs(resid).max() > 2 * _OUTLIER * np.median(np.abs(resid)) else 0):
-        centred = resid - units.spread(medians.centres(resid, 0.5))
-        own = medians.centres(np.abs(centred), 0.75)
+        centred = resid - units.spread(medians.quantiles(resid, 0.5))
+        own = medians.quantiles(np.abs(centred), 0.75)
         limit = _OUTLIER * units.spread(np.maximum(own, np.median(own) or own.mean()))
         excess = centred - centred.clip(-limit, limit)
         if np.abs(excess).sum() <= 1e-3 * np.abs(centred).sum():

@@ -1,15 +1,64 @@
-"""Bandwidth rules for a kernel density and a smoothed distribution function."""
+"""The kernels of a density estimate, with what robust bias correction needs of them."""
 
+from collections.abc import Callable
 from functools import cache
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.smoothing.scale import quantile, robust_scale
-from panelformula.smoothing.smoothers import Smoother, gaussian_derivative, linear_bins
 
-RULES = ("plugin", "ce", "rot")
+
+class DensityKernel(NamedTuple):
+    """A kernel ``K``, and ``(kappa / 2) L2``, whose mean over units estimates its smoothing bias.
+
+    Both take the squared distance in bandwidths. `canonical` is ``(R(K) / kappa^2)^(1/5)``, in
+    proportion to which two kernels' bandwidths smooth alike.
+    """
+
+    density: Callable[[Floats], Floats]
+    bias: Callable[[Floats], Floats]
+    canonical: float
+
+
+def _epanechnikov(square: Floats) -> Floats:
+    return 0.75 * np.maximum(1 - square, 0.0)
+
+
+def _epanechnikov_bias(square: Floats) -> Floats:
+    return (0.1 * 105 / 16) * np.maximum(1 - square, 0.0) * (5 * square - 1)
+
+
+def _gaussian(square: Floats) -> Floats:
+    return np.exp(-0.5 * np.minimum(square, 1000.0)) / np.sqrt(2 * np.pi)
+
+
+def _gaussian_bias(square: Floats) -> Floats:
+    return 0.5 * (square - 1) * _gaussian(square)
+
+
+DENSITY_KERNELS = {
+    "epanechnikov": DensityKernel(_epanechnikov, _epanechnikov_bias, 15**0.2),
+    "gaussian": DensityKernel(_gaussian, _gaussian_bias, (4 * np.pi) ** -0.1),
+}
+
+
+def gaussian_derivative(z: Floats, order: int) -> Floats:
+    """Return an even derivative of the normal density."""
+    return np.polynomial.hermite_e.hermeval(z, [0] * order + [1]) * _gaussian(z * z)
+
+
+def linear_bins(places: Floats, count: int, weights: Floats | None = None) -> Floats:
+    """Share each value, from 0 to ``count - 1``, between the two whole numbers around it."""
+    below = np.minimum(places.astype(np.intp), count - 2)
+    upper = places - below if weights is None else (places - below) * weights
+    moved = np.bincount(below, upper, count)
+    return np.bincount(below, weights, count) - moved + np.roll(moved, 1)
+
+
+BANDWIDTH_RULES = ("plugin", "ce", "rot")
 # Over at most 80 scales, a bin is under a 25th of one: far finer than any pilot bandwidth.
 _BINS = 2048
 # In robust scales. An outlier beyond would stretch the bins, and has no neighbour anyway.
@@ -35,24 +84,26 @@ class _Binned:
         return float(2 * pairs @ kernel) / self.n**2 * (self.scale / pilot) ** (order + 1)
 
 
-def choose(rule: str, values: Floats, smoother: Smoother, at: Floats, alpha: float) -> Floats:
+def choose_bandwidth(
+    rule: str, values: Floats, smoother: DensityKernel, at: Floats, alpha: float
+) -> Floats:
     """Return a rule's bandwidth at each point."""
     if rule == "ce":
         return coverage_error(values, smoother, at, alpha)
     return np.full(len(at), (plug_in if rule == "plugin" else rule_of_thumb)(values, smoother))
 
 
-def rule_of_thumb(values: Floats, smoother: Smoother) -> float:
+def rule_of_thumb(values: Floats, smoother: DensityKernel) -> float:
     """Return the bandwidth that is best for a normal distribution."""
     return smoother.canonical * robust_scale(values) * (8 * np.pi**0.5 / 3 / len(values)) ** 0.2
 
 
-def for_distribution(values: Floats) -> float:
+def distribution_bandwidth(values: Floats) -> float:
     """Return the Epanechnikov bandwidth that is best for a normal distribution function."""
     return 3.572 * robust_scale(values) * len(values) ** (-1 / 3)
 
 
-def plug_in(values: Floats, smoother: Smoother) -> float:
+def plug_in(values: Floats, smoother: DensityKernel) -> float:
     """Return the two-stage direct plug-in bandwidth of Wand and Jones (1995)."""
     data = _Binned(values)
     sixth = data.roughness(6, data.scale * (2**5.5 / 7 / data.n) ** (1 / 9))
@@ -60,7 +111,7 @@ def plug_in(values: Floats, smoother: Smoother) -> float:
     return smoother.canonical * data.scale * (fourth * data.n) ** -0.2
 
 
-def coverage_error(values: Floats, smoother: Smoother, at: Floats, alpha: float) -> Floats:
+def coverage_error(values: Floats, smoother: DensityKernel, at: Floats, alpha: float) -> Floats:
     """Return at each point the bandwidth of Calonico, Cattaneo and Farrell (2018).
 
     It minimises the leading error in the coverage of the robust interval, which depends on the
@@ -83,7 +134,7 @@ def coverage_error(values: Floats, smoother: Smoother, at: Floats, alpha: float)
 
 
 @cache
-def _coverage_constants(smoother: Smoother, alpha: float) -> tuple[float, tuple[float, float]]:
+def _coverage_constants(smoother: DensityKernel, alpha: float) -> tuple[float, tuple[float, float]]:
     """Return the corrected kernel's bias constant, and the best ``|n h^5 bias|`` for each sign."""
     u, z = np.linspace(-8, 8, 16_001), NormalDist().inv_cdf(1 - alpha / 2)
     kernel, step = smoother.density(u * u) - smoother.bias(u * u), u[1] - u[0]

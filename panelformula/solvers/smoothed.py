@@ -1,7 +1,7 @@
-"""The smoothed-loss minimiser: damped Newton steps, each with the unit effects profiled out.
+"""The part of a many-level panel where a descent is still under way.
 
-Residuals are in bandwidths throughout. On a `Stack`, the damping, the loss and every verdict have
-a value for each problem, and a problem that has come to rest waits for the others.
+Each level's loss has dips of its own, so a few levels are still sliding long after the others have
+come to rest. Steps on their units alone cost a fraction of a step on the whole panel.
 """
 
 from collections.abc import Generator, Sequence
@@ -9,15 +9,52 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelformula._typing import Bools, Floats
+from panelformula._typing import Bools, Floats, Ints
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.cholesky import sizes
-from panelformula.linalg.layout import Layout
-from panelformula.linalg.stack import Stack
+from panelformula.linalg.layout import Layout, Stack
 from panelformula.smoothing.kernels import Kernel
-from panelformula.solvers.active_set import Part, restless_part
+from panelformula.smoothing.scale import quantile
 from panelformula.solvers.interior import Solution
-from panelformula.solvers.unit_profile import RADIUS, ROUNDING, Point, UnitProfiler, damped_root
+from panelformula.solvers.unit_descent import RADIUS, ROUNDING, Point, UnitProfiler, damped_root
+
+# Under this, a step's cost is mostly Python's overhead.
+_MIN_ROWS = 20_000
+# The part's share of the observations, and how much steeper than the others its steepest level
+# must be. Chosen on the benchmark's worker and industry-year panels.
+_SHARE, _CONTRAST = 0.1, 10
+
+
+class Part(NamedTuple):
+    """Units with all their `rows`, and one fixed effect whose levels are these shared `columns`.
+
+    One more level, the last, stands for all that have rows elsewhere too and so must be held.
+    None of those has a mean score above `calm`.
+    """
+
+    layout: Layout
+    rows: Ints
+    columns: Ints
+    calm: float
+
+
+def active_set(layout: Layout, slope: Floats) -> Part | None:
+    """Return the units at the steepest levels of the largest further effect, if they stand out."""
+    if layout.units is None or layout.n_rows < _MIN_ROWS:
+        return None
+    widest = int(np.argmax(layout.levels))
+    codes, span = layout.effects[widest], layout.spans[1 + widest]
+    steepest = layout.units.spread(layout.units.max(slope[span].take(codes)))
+    calm = quantile(steepest, 1 - _SHARE)
+    if slope[span].max() <= _CONTRAST * calm:
+        return None
+    rows, free = np.flatnonzero(steepest > calm), np.flatnonzero(slope[span] > calm)
+    numbers = np.full(layout.levels[widest], len(free))
+    numbers[free] = np.arange(len(free))
+    blocks = layout.without_slopes.without_effects.take(rows)
+    part = Layout(blocks.x, blocks.units, blocks.factors, (numbers[codes[rows]],), (len(free) + 1,))
+    return Part(part, rows, span.start + free, calm)
+
 
 # The mean score. A standard error is 1/sqrt(n) on this scale, so far above it.
 TOLERANCE = 1e-9
@@ -136,7 +173,7 @@ class SmoothedSolver:
             converged = self._at_rest(point, slope, tol)
             if not (moving := ~converged & (damping <= _MAX_DAMPING)).any():
                 break
-            if may_settle and steepest > _NEAR and (part := restless_part(layout, slope)):
+            if may_settle and steepest > _NEAR and (part := active_set(layout, slope)):
                 shared[part.columns] += self._settle(part, point, tol, maxiter)
                 yield point, np.inf
                 loss, reuses, may_settle = self._loss(point), 0, False

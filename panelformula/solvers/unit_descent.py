@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelformula._typing import Floats, Ints
-from panelformula.linalg import batched as small
+from panelformula.linalg import batched
 from panelformula.linalg.layout import Layout
 from panelformula.smoothing.kernels import Kernel
 
@@ -118,7 +118,7 @@ class UnitProfiler:
             pull, gram = self.derivatives(sums)
             floor = np.sqrt(np.square(pull).sum(axis=0)) / radius
             before = shifts.take(active, axis=1)
-            after = before + small.solve(damped_root(gram, floor), pull)
+            after = before + batched.solve(damped_root(gram, floor), pull)
             trial = self._shifted(pool, active, after)
             better = trial[0] - sums[0] <= rounding[active]
             shifts[:, active], sums = np.where(better, after, before), np.where(better, trial, sums)
@@ -155,11 +155,11 @@ def damped_root(gram: Floats, floor: Floats) -> Floats:
     if len(gram) == 1:
         return 1 / np.sqrt(np.maximum(np.abs(gram), floor))
     shift = floor.copy()
-    root, pivot = small.inverse_root(small.add_diagonal(gram, shift))
+    root, pivot = batched.inverse_root(batched.add_diagonal(gram, shift))
     unsafe = np.flatnonzero(pivot < floor / 2)
     while len(unsafe):
         shift[unsafe] = 3 * shift[unsafe] + 0.05 * np.abs(gram[:, :, unsafe]).max(axis=(0, 1))
-        raised = small.add_diagonal(gram[:, :, unsafe], shift[unsafe])
-        root[:, :, unsafe], pivot = small.inverse_root(raised)
+        raised = batched.add_diagonal(gram[:, :, unsafe], shift[unsafe])
+        root[:, :, unsafe], pivot = batched.inverse_root(raised)
         unsafe = unsafe[pivot < floor[unsafe] / 2]
     return root

@@ -1,1 +1,0 @@
-"""The many levels layer."""
