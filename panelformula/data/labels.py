@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from functools import reduce
 from numbers import Integral
@@ -116,6 +116,17 @@ def places(known: pd.Index, labels: pd.Index) -> Ints:
         table = {each: j for j, each in enumerate(spellings) if counts[each] == 1}
         found[lost] = [table.get(_spelling(each), -1) for each in labels[lost]]
     return found
+
+
+def place_of(label: Any, known: pd.Index) -> int:
+    """Return the place of one label, given by its value or as it is printed, or -1."""
+    if not isinstance(label, Hashable):
+        return -1
+    place = int(places(known, pd.Index([label], dtype=object, tupleize_cols=False))[0])
+    printed = [str(each) for each in known.tolist()]
+    if place < 0 and printed.count(str(label)) == 1:
+        return printed.index(str(label))
+    return place
 
 
 def _spelling(label: Any) -> Any:

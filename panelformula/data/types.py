@@ -9,6 +9,7 @@ import pandas as pd
 
 from panelformula._typing import Floats, Ints
 from panelformula.data.panel_data import FactorRule, PanelData
+from panelformula.data.terms import Structure, TermFactor
 from panelformula.linalg.groups import Groups
 
 
@@ -59,15 +60,11 @@ class Dropped:
 
 @dataclass(frozen=True)
 class Recipe:
-    """What coding new rows takes: the terms, the categories, and what transforms learned.
-
-    `columns` are the places of the coded columns that are regressors, if not all are.
-    """
+    """What coding new rows takes: the terms, the categories, and what transforms learned."""
 
     terms: Sequence[Any]
     levels: Mapping[str, pd.Index]
     states: dict[str, dict[str, Any]]
-    columns: list[int] | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +84,9 @@ class Design:
     ----------
     outcome, terms
         The names of `y` and of the rows of `x`. "Intercept" is a term only in a pooled model.
+    structure
+        The factors whose product is each column, by name: the outcome, every regressor and every
+        instrument.
     y, x, weights
         Finite floats of shape (n,), (p, n) and (n,). Weights are positive, or None.
     unit
@@ -107,6 +107,7 @@ class Design:
 
     outcome: str
     terms: tuple[str, ...]
+    structure: Structure
     y: Floats
     x: Floats
     instruments: Instruments | None
@@ -126,6 +127,11 @@ class Design:
     def absorbs_unit(self) -> bool:
         """Whether each unit has a fixed effect."""
         return bool(self.effects) and self.effects[0] is self.unit
+
+    @property
+    def columns(self) -> list[tuple[TermFactor, ...]]:
+        """The factors of each regressor."""
+        return [self.structure[term] for term in self.terms]
 
     def panel_data(self, rule: FactorRule | None = None) -> PanelData:
         """Strip the labels off."""

@@ -68,10 +68,8 @@ class Counterfactual:
     @one_at_a_time
     def regressors(self, variables: Mapping[str, Variable]) -> Floats:
         """Code variables on the sample, (p, n), with NaN where a value is out of range."""
-        design, recipe = self._design, self._design.recipe
-        rows = design.rows, len(design.y)
-        x = matrix.encode(recipe.terms, variables, recipe.levels, *rows, not design.effects)[1]
-        x = x if recipe.columns is None else x[recipe.columns]
+        design = self._design
+        x = matrix.encode(design.columns, variables, design.rows, len(design.y))
         return np.where(np.isfinite(x), x, np.nan)
 
     @one_at_a_time

@@ -18,7 +18,8 @@ from panelformula.data.calendar.doubts import doubts_about_shift
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.columns import Notify, is_text, read_values
 from panelformula.data.table import Table
-from panelformula.formula import across_rows, operands
+from panelformula.data.terms import TermFactor
+from panelformula.formula import across_rows, operands, shifts
 from panelformula.formula.across_rows import Rows
 from panelformula.formula.scope import Gaps, Scope
 from panelformula.formula.syntax import SHIFTS, rewrite
@@ -87,6 +88,21 @@ class Evaluator(Scope):
         self._text = factor.expr
         values = trial(np.arange(self._table.n_rows))
         return values is not None and across_rows.depends_on_other_rows(values, trial)
+
+    def describe(self, factor: Factor) -> TermFactor:
+        """Return the structure of a factor that has been evaluated."""
+
+        def constant(text: str) -> Any:
+            return self._compile(Factor(text, eval_method="python"))()
+
+        def is_column(name: str) -> bool:
+            value = self._namespace.get(name)
+            is_array = isinstance(value, pd.Series | pd.DataFrame | np.ndarray | list)
+            return name in self._table or (
+                is_array and np.shape(value)[:1] == (self._table.n_rows,)
+            )
+
+        return shifts.describe(factor, is_column, constant)
 
     def _compile(self, factor: Factor) -> Callable[[], Any]:
         if factor.eval_method is not Factor.EvalMethod.LOOKUP:

@@ -1,21 +1,32 @@
 """Coding evaluated variables into the columns of the design matrix, through formulaic."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C
+from formulaic.transforms.contrasts import (
+    Contrasts,
+    CustomContrasts,
+    SASContrasts,
+    TreatmentContrasts,
+)
+from formulaic.utils.sentinels import UNSET
 
 from panelformula._errors import DataError, FormulaError
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data import limits
 from panelformula.data.columns import distinct, is_text
-from panelformula.data.labels import places
+from panelformula.data.labels import place_of, places
+from panelformula.data.terms import TermFactor
 from panelformula.formula.evaluate import Variable
+from panelformula.formula.reader import factors_of
+from panelformula.report.numbers import listed
 
 
 def is_categorical(variable: Variable) -> bool:
@@ -59,62 +70,162 @@ def levels_in_use(name: str, variable: Variable, rows: Ints | slice) -> pd.Index
     return order[order.isin(used)]
 
 
-def encode(
+def lay_out(
     terms: Sequence[Term],
     variables: Mapping[str, Variable],
-    levels: Mapping[str, pd.Index],
-    rows: Ints | slice,
+    described: Mapping[str, TermFactor],
     n_rows: int,
-    intercept: bool,
-) -> tuple[tuple[str, ...], Floats]:
-    """Return the columns' names and values, (p, n). A missing or unknown category gives NaN."""
+) -> dict[str, tuple[TermFactor, ...]]:
+    """Return the name and the factors of each column that the terms expand to."""
+    levels = {
+        name: factor.levels for name, factor in described.items() if factor.levels is not None
+    }
     _check_size(terms, variables, levels, n_rows)
-    columns: dict[str, Any] = {}
-    unknown = np.zeros(n_rows, dtype=bool)
-    for name, variable in variables.items():
-        if name in levels:
-            codes, labels = distinct(variable.values.iloc[rows])
-            codes = np.append(places(levels[name], labels), -1)[codes]
-            unknown |= codes < 0
-            values = pd.Series(pd.Categorical.from_codes(np.maximum(codes, 0), levels[name]))
-            columns[name] = C(values, variable.coding and variable.coding.contrasts)
-        elif isinstance(variable.values, pd.DataFrame):
-            columns[name] = {key: v.to_numpy()[rows] for key, v in variable.values.items()}
-        else:
-            columns[name] = variable.values.to_numpy()[rows]
-    names, values = _materialize(terms, columns, n_rows)
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise FormulaError(f"Two terms would both be called {twice!r}. Rename the column.")
-    start = int(not intercept)
-    x = np.array(values[start:], dtype=float, order="C").reshape(len(names) - start, n_rows)
-    if unknown.any():
-        x[:, unknown] = np.nan
-    return tuple(names[start:]), x
+    columns = {}
+    for product in _full_rank_products(terms, levels):
+        choices = [
+            _columns_of(described[name], variables[name], reduced) for name, reduced in product
+        ]
+        # As in R, the first factor's columns vary fastest.
+        for backwards in itertools.product(*reversed(choices)):
+            name = ":".join(label for label, _ in reversed(backwards)) or "Intercept"
+            if name in columns:
+                raise FormulaError(f"Two terms would both be called {name!r}. Rename the column.")
+            columns[name] = tuple(factor for _, factor in reversed(backwards))
+    return columns
 
 
-def _materialize(
-    terms: Sequence[Term], columns: Mapping[str, Any], n_rows: int
-) -> tuple[list[str], Any]:
-    """Return the coded columns' names and values."""
-    if all(isinstance(each, np.ndarray) for each in columns.values()) and all(
-        term.degree <= 1 for term in terms
-    ):
-        # Plain numbers need no coding, which saves two copies of them.
-        names = [term.factors[0].expr if term.degree else "Intercept" for term in terms]
-        ones = np.broadcast_to(1.0, n_rows)
-        return names, [columns.get(name, ones) for name in names]
-    looked_up = [
-        Term(Factor(f.expr, eval_method="lookup") for f in term.factors) if term.degree else term
+def _full_rank_products(
+    terms: Sequence[Term], categorical: Collection[str]
+) -> list[list[tuple[str, bool]]]:
+    """Return each product's variables, and whether each loses a category to avoid collinearity.
+
+    formulaic decides that from the terms alone, so it is shown stand-ins for the variables.
+    """
+    if not categorical:
+        return [[(name, False) for name in factors_of([term])] for term in terms]
+    aliases = {name: f"v{place}" for place, name in enumerate(factors_of(terms))}
+    names = {alias: name for name, alias in aliases.items()}
+    stand_ins = {
+        alias: pd.Categorical([0, 1]) if name in categorical else [0.0, 1.0]
+        for name, alias in aliases.items()
+    }
+    aliased = [
+        Term(Factor(aliases[factor.expr], eval_method="lookup") for factor in term.factors)
+        if term.degree
+        else term
         for term in terms
     ]
-    spec = ModelSpec(SimpleFormula(looked_up, _ordering="none"), na_action="ignore", output="numpy")
+    spec = ModelSpec(SimpleFormula(aliased, _ordering="none"), na_action="ignore", output="numpy")
+    coded = spec.get_model_matrix(pd.DataFrame(stand_ins))
+    return [
+        [(names[scoped.factor.expr], scoped.reduced) for scoped in product.factors]
+        for term in coded.model_spec.structure
+        for product in term.scoped_terms
+    ]
+
+
+def _columns_of(
+    factor: TermFactor, variable: Variable, reduced: bool
+) -> list[tuple[str, TermFactor]]:
+    """Return the name and the structure of each column that one variable contributes."""
+    name = factor.name
+    if isinstance(variable.values, pd.DataFrame):
+        return [(f"{name}[{key}]", replace(factor, key=key)) for key in variable.values]
+    if factor.levels is None:
+        return [(name, factor)]
+    levels = factor.levels.tolist()
+    if reduced and len(levels) < 2:
+        return []
+    factor = replace(factor, omits_reference=reduced)
+    contrasts = _contrasts(variable)
+    if isinstance(contrasts, TreatmentContrasts):
+        reference = _reference(name, contrasts, factor.levels)
+        is_named = contrasts.base is not UNSET
+        factor = replace(factor, reference=levels[reference], reference_is_named=is_named)
+        prefix = "T." if reduced else ""
+        return [
+            (f"{name}[{prefix}{level}]", replace(factor, position=position))
+            for position, level in enumerate(levels)
+            if not (reduced and position == reference)
+        ]
     try:
-        with np.errstate(all="ignore"):
-            coded = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=columns)
-    except Exception as error:
-        raise FormulaError(f"Cannot code the formula's categories: {error}") from error
-    return list(coded.model_spec.column_names), np.asarray(coded).T
+        coding = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
+    except (ValueError, TypeError) as error:
+        raise FormulaError(f"Cannot code the categories of {name}: {error}") from error
+    form = contrasts.get_factor_format(levels, reduced_rank=reduced)
+    are_dummies = np.array_equal(coding, np.eye(len(levels)))
+    return [
+        (
+            form.format(name=name, field=key),
+            replace(factor, position=position)
+            if are_dummies
+            else replace(factor, key=key, contrast=values.to_numpy(dtype=float)),
+        )
+        for position, (key, values) in enumerate(coding.items())
+    ]
+
+
+def _contrasts(variable: Variable) -> Contrasts:
+    """Return the coding that ``C()`` was given, which is by dummies unless it says otherwise."""
+    contrasts = variable.coding.contrasts if variable.coding else None
+    if contrasts is None:
+        return TreatmentContrasts()
+    try:
+        contrasts = contrasts() if callable(contrasts) else contrasts
+        return contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
+    except (ValueError, TypeError, IndexError) as error:
+        raise FormulaError(
+            f"Cannot code the formula's categories by {contrasts!r}. To name a reference, write "
+            "C(column, Treatment(level))."
+        ) from error
+
+
+def _reference(name: str, contrasts: TreatmentContrasts, levels: pd.Index) -> int:
+    """Return the place of the reference, which may be named by its value or as it is printed."""
+    if contrasts.base is UNSET:
+        return len(levels) - 1 if isinstance(contrasts, SASContrasts) else 0
+    place = place_of(contrasts.base, levels)
+    if place < 0:
+        raise FormulaError(
+            f"The reference {contrasts.base!r} of {name} is not among the categories in the "
+            f"sample. Name one of: {listed(map(repr, levels.tolist()), 12)}."
+        )
+    return place
+
+
+def encode(
+    columns: Sequence[Sequence[TermFactor]],
+    variables: Mapping[str, Variable],
+    rows: Ints | slice,
+    n_rows: int,
+) -> Floats:
+    """Return the columns' values on `rows`, (p, n). A missing or unknown category gives NaN."""
+    levels = {f.name: f.levels for factors in columns for f in factors if f.levels is not None}
+    codes = {}
+    for name, known in levels.items():
+        label_codes, labels = distinct(variables[name].values.iloc[rows])
+        codes[name] = np.append(places(known, labels), -1)[label_codes]
+
+    def values_of(factor: TermFactor) -> Any:
+        if factor.levels is None:
+            values = variables[factor.name].values
+            if isinstance(values, pd.DataFrame) and factor.key not in values:
+                raise FormulaError(f"On these data, {factor.name} has no column {factor.key!r}.")
+            return (values if values.ndim == 1 else values[factor.key]).to_numpy()[rows]
+        if factor.contrast is None:
+            return codes[factor.name] == factor.position
+        return factor.contrast[codes[factor.name]]
+
+    x = np.empty((len(columns), n_rows))
+    with np.errstate(all="ignore"):
+        for column, factors in zip(x, columns, strict=True):
+            column[:] = values_of(factors[0]) if factors else 1.0
+            for factor in factors[1:]:
+                column *= values_of(factor)
+    for category in codes.values():
+        x[:, category < 0] = np.nan
+    return x
 
 
 def _check_size(

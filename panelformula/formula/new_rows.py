@@ -39,9 +39,7 @@ def new_rows(source: Source, design: Design, data: Any, effects: bool = True) ->
     for name, variable in variables.items():
         if name not in recipe.levels and isinstance(variable.values, pd.Series):
             require_numbers(variable.values, "A regressor that was numeric in the fit")
-    rows = slice(None), table.n_rows
-    x = matrix.encode(recipe.terms, variables, recipe.levels, *rows, not declared)[1]
-    x = x if recipe.columns is None else x[recipe.columns]
+    x = matrix.encode(design.columns, variables, slice(None), table.n_rows)
     observed = reader.observed(source.observed)
     for values in (x, observed):
         values[~np.isfinite(values)] = np.nan

@@ -1,17 +1,18 @@
 """Columns that add nothing: a named reference in an interaction, and rounded copies of others."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from panelformula._typing import Floats, Ints
+from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.columns import Notify, plain
 from panelformula.data.types import Design
 from panelformula.formula import matrix
-from panelformula.formula.evaluate import Variable, names_in
+from panelformula.formula.evaluate import names_in
 from panelformula.formula.reader import Reader, factors_of
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
@@ -31,43 +32,60 @@ def _solve(design: Design) -> BlockSolve | None:
     return BlockSolve(layout, np.ones(len(design.y))) if design.effects else None
 
 
-def without_references(design: Design, variables: Mapping[str, Variable], notify: Notify) -> Design:
+def without_references(design: Design, notify: Notify) -> Design:
     """Leave out the category that ``Treatment()`` names from the interactions that hold it.
 
-    formulaic gives every category a column when the other variable has no term of its own, as in
-    an event study, where the fixed effects take that term's place.
+    Every category gets a column when the other variable has no term of its own, as in an event
+    study, where the fixed effects take that term's place.
     """
-    exogenous = design.terms[: len(design.terms) - _n_endogenous(design)]
-    named, honoured = set(), set()
-    for name, levels in design.recipe.levels.items():
-        coding = variables[name].coding
-        base = getattr(coding and coding.contrasts, "base", None)
-        parts = [f"{name}[{level}]" for level in levels if level == base]
-        own = {t for t in exogenous for part in parts if part in t and t != part}
-        named |= own
-        honoured |= own if any(f"{name}[T." in term for term in exogenous) else set()
-    if not named:
-        return design
-    order = sorted(range(len(design.terms)), key=lambda j: design.terms[j] in named)
-    kept = orthonormalize(design.x[order], np.ones(len(design.y)), _solve(design)).kept
-    estimable = {design.terms[j] for j, each in zip(order, kept, strict=True) if each} & named
-    if restricted := sorted(estimable - honoured):
+    instruments = design.instruments
+    n_exogenous = len(design.terms) - (instruments.n_endogenous if instruments else 0)
+    if instruments:
+        names = design.terms[:n_exogenous] + instruments.names
+        values = [*design.x[:n_exogenous], *instruments.values]
+        kept = _beyond_references(design, names, values, notify)[n_exogenous:]
+        instruments = replace(
+            instruments,
+            names=tuple(compress(instruments.names, kept)),
+            values=instruments.values[kept],
+        )
+    kept = _beyond_references(design, design.terms, list(design.x), notify)
+    if instruments:
+        instruments = replace(instruments, n_endogenous=int(kept[n_exogenous:].sum()))
+    terms = tuple(compress(design.terms, kept))
+    x = design.x if kept.all() else design.x[kept]
+    return replace(design, terms=terms, x=x, instruments=instruments)
+
+
+def _beyond_references(
+    design: Design, names: Sequence[str], values: Sequence[Floats], notify: Notify
+) -> Bools:
+    """Mark the columns to keep, which are all but the interactions with a named reference.
+
+    Such an interaction stays if it can be estimated and the reference serves another term.
+    """
+    columns = [design.structure[name] for name in names]
+    served = {factor.name for factors in columns for factor in factors if factor.omits_reference}
+    references = [
+        {f.name for f in factors if f.reference_is_named and f.level == f.reference}
+        if len(factors) > 1
+        else set()
+        for factors in columns
+    ]
+    is_reference = np.array([bool(variables) for variables in references], dtype=bool)
+    if not is_reference.any():
+        return ~is_reference
+    order = np.argsort(is_reference, kind="stable")
+    ordered = np.array([values[place] for place in order])
+    estimable = np.empty(len(names), dtype=bool)
+    estimable[order] = orthonormalize(ordered, np.ones(len(design.y)), _solve(design)).kept
+    is_served = np.array([bool(variables & served) for variables in references])
+    if restricted := sorted(compress(names, is_reference & estimable & ~is_served)):
         notify(
             f"{listed(restricted)} is the reference and is fixed at zero, though it could be "
             "estimated. To estimate it, name no reference, or give the other variable a term."
         )
-    omitted = named - (estimable & honoured)
-    places = [j for j, term in enumerate(design.terms) if term not in omitted]
-    return replace(
-        design,
-        terms=tuple(design.terms[j] for j in places),
-        x=design.x[places],
-        recipe=replace(design.recipe, columns=places),
-    )
-
-
-def _n_endogenous(design: Design) -> int:
-    return design.instruments.n_endogenous if design.instruments else 0
+    return ~is_reference | (estimable & is_served)
 
 
 def _nudged(column: pd.Series) -> pd.Series | None:
@@ -100,11 +118,8 @@ def without_rounding(design: Design, reader: Reader, panel: Panel, rows: Ints | 
         return design
     other = Reader(table.swap(swapped), reader.namespace, reader, quiet=True)
     variables = other.variables(panel, recipe.terms, recipe.states, categorical=recipe.levels)
-    size, pooled = len(design.y), not design.effects
-    x = matrix.encode(recipe.terms, variables, recipe.levels, rows, size, pooled)[1]
-    x = x if recipe.columns is None else x[recipe.columns]
-    if x.shape == design.x.shape:
-        _snap(design, np.nan_to_num(x - design.x, posinf=0.0, neginf=0.0))
+    x = matrix.encode(design.columns, variables, rows, len(design.y))
+    _snap(design, np.nan_to_num(x - design.x, posinf=0.0, neginf=0.0))
     return design
 
 

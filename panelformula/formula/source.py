@@ -1,6 +1,7 @@
 """A formula bound to its data: the one way from what the caller gave to a `Design`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -132,18 +133,27 @@ class Source:
         if self._separate:
             terms, products = matrix.separate(terms, variables)
 
-        def encode(chosen: Sequence[Term]) -> tuple[tuple[str, ...], Floats]:
-            own = {name: variables[name] for name in factors_of(chosen)}
-            return matrix.encode(chosen, own, levels, take, len(rows), not self._effects)
-
-        names, x = encode(terms)
+        evaluator = self.reader.evaluator(panel, states)
+        described = {
+            name: replace(evaluator.describe(factor), levels=levels.get(name))
+            for name, factor in factors_of(everything).items()
+        }
+        regressors = matrix.lay_out(terms, variables, described, len(rows))
+        # Coded after the exogenous regressors, so that categories lose their reference once.
+        excluded = {}
+        if self.formula.instruments:
+            excluded = matrix.lay_out(first_stage, variables, described, len(rows))
+        n_endogenous = len(regressors.keys() - excluded.keys())
+        excluded = {name: factors for name, factors in excluded.items() if name not in regressors}
+        if self._effects:
+            del regressors["Intercept"]
+        names = tuple(regressors)
+        x = matrix.encode(list(regressors.values()), variables, take, len(rows))
         matrix.check_magnitudes((outcome.expr, *names), (y, *x))
         instruments = None
         if self.formula.instruments:
-            # Coded after the exogenous regressors, so that categories lose their reference once.
-            z_names, z = encode(first_stage)
-            shared = len(set(names) & set(z_names))
-            instruments = Instruments(len(names) - shared, z_names[shared:], z[shared:].copy())
+            z = matrix.encode(list(excluded.values()), variables, take, len(rows))
+            instruments = Instruments(n_endogenous, tuple(excluded), z)
             matrix.check_magnitudes(instruments.names, list(instruments.values))
         effects = tuple(_restricted(effect, take) for effect in self._effects)
         unit = effects[0] if self.absorbs_unit else self._unit and _restricted(self._unit, take)
@@ -156,6 +166,7 @@ class Source:
         design = Design(
             outcome=outcome.expr,
             terms=names,
+            structure={outcome.expr: (described[outcome.expr],)} | regressors | excluded,
             products=tuple(products),
             y=y,
             x=x,
@@ -171,7 +182,7 @@ class Source:
             dropped=Dropped(selection.counts, constant),
             recipe=Recipe(terms, levels, states),
         )
-        design = redundancy.without_references(design, variables, self.reader.notify)
+        design = redundancy.without_references(design, self.reader.notify)
         return redundancy.without_rounding(design, self.reader, panel, take)
 
     def _select(

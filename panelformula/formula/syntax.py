@@ -18,8 +18,8 @@ _COMPARING = ("isin", "eq", "ne", "map", "replace", "between")
 _QUOTED = re.compile(r"""`([^`]*)`|("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|([^\W\d]\w*)""")
 
 
-def rewrite(expression: str) -> tuple[ast.Expression, set[str]]:
-    """Return the expression with calls to the evaluator put in, and the names that it reads."""
+def parse_expression(expression: str) -> tuple[ast.Expression, dict[str, str]]:
+    """Return an expression's syntax tree, and the name for which each alias in it stands."""
     aliases: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
@@ -30,7 +30,13 @@ def rewrite(expression: str) -> tuple[ast.Expression, set[str]]:
         return aliases.setdefault(name, f"_quoted_{len(aliases)}")
 
     tree = ast.parse(_QUOTED.sub(alias, expression).strip(), mode="eval")
-    rewriter = _Rewriter({value: name for name, value in aliases.items()}, tree)
+    return tree, {alias: name for name, alias in aliases.items()}
+
+
+def rewrite(expression: str) -> tuple[ast.Expression, set[str]]:
+    """Return the expression with calls to the evaluator put in, and the names that it reads."""
+    tree, aliases = parse_expression(expression)
+    rewriter = _Rewriter(aliases, tree)
     return ast.fix_missing_locations(rewriter.visit(tree)), rewriter.read
 
 
