@@ -1,9 +1,14 @@
-"""Checks of the arguments that several public functions share."""
+"""Reading and checking the arguments that several public functions share.
+
+An option that takes several values reads them with `read_list`, `read_names` or `read_numbers`, so
+that a tuple, an array, an Index, a Series and a generator work wherever a list does.
+"""
 
 import difflib
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sized
+from collections.abc import Callable, Collection, Iterable, Mapping
+from decimal import Decimal
 from itertools import islice, pairwise
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +22,8 @@ from panelformula._typing import Floats
 MAX_QUANTILES = 1_000
 # A thousand times what a plot can show.
 MAX_POINTS = 1_000_000
+# Of a covariance that allows for serial correlation: forty years of trading days.
+MAX_LAGS = 10_000
 
 # What statsmodels, quantreg, fixest and Stata call our options.
 _OTHER_SPELLINGS = {
@@ -34,11 +41,80 @@ _OTHER_SPELLINGS = {
 }
 
 
+def is_several(value: Any) -> bool:
+    """Say whether an argument is a collection, and not one value."""
+    is_iterable = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+    return is_iterable and getattr(value, "ndim", 1) > 0
+
+
+def as_python(value: Any) -> Any:
+    """Return a number, flag or string of numpy's or Arrow's as Python's, and all else as it is."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, np.float16 | np.float32):
+        # The number that was typed: in single precision 0.1 is stored as 0.10000000149.
+        return float(str(value))
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
+    if isinstance(value, Decimal) and not value.is_nan():
+        return float(value)
+    return value.as_py() if hasattr(type(value), "as_py") else value
+
+
+def read_list(name: str, value: Any, limit: int = MAX_POINTS) -> list[Any]:
+    """Return one value or a collection of them as a list of Python's own values.
+
+    A set has no order, so it is sorted. A mapping gives its keys, and a Series its values.
+    """
+    if not is_several(value):
+        return [as_python(value)]
+    if len(getattr(value, "shape", ())) > 1:
+        raise OptionError(
+            f"{name} must be one value or a flat list; got a table of shape {value.shape}. Give "
+            "one of its rows or columns."
+        )
+    if str(getattr(value, "dtype", "")).lower() == "float32":
+        value = np.asarray(value)
+    items = [as_python(item) for item in islice(value, limit + 1)]
+    if len(items) > limit:
+        raise OptionError(f"{name} is past the limit of {limit:,} values. Give fewer.")
+    if isinstance(value, set | frozenset):
+        items.sort(key=lambda item: (0, item) if isinstance(item, Real) else (1, str(item)))
+    return items
+
+
+def read_names(name: str, value: Any) -> list[str]:
+    """Return one name or a collection of names as a list, or raise if any is not text."""
+    names = read_list(name, value)
+    for item in names:
+        if not isinstance(item, str):
+            raise OptionError(
+                f"{name} must be a name or a list of names, but it has {item!r:.80}. Give each "
+                "name as text."
+            )
+    return names
+
+
+def read_numbers(name: str, value: Any) -> Floats:
+    """Return one number or a collection of them as an array, or raise if any is not a number."""
+    items = read_list(name, value)
+    try:
+        numbers = np.array(items, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if numbers.ndim > 1 or not len(numbers) or np.isnan(numbers).any():
+        raise OptionError(f"{name} must be a number or a list of numbers, with none missing.")
+    return numbers
+
+
+check_points = read_numbers
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Return `` Did you mean ...?`` for the nearest known name, or nothing."""
-    names = {str(each).lower(): str(each) for each in known}
-    close = difflib.get_close_matches(str(name).lower(), names, n=1)
-    return f" Did you mean {names[close[0]]!r}?" if close else ""
+    by_lower_case = {str(candidate).lower(): str(candidate) for candidate in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
 
 
 def reject_unknown(function: Callable[..., Any], keywords: Mapping[str, Any]) -> None:
@@ -49,8 +125,8 @@ def reject_unknown(function: Callable[..., Any], keywords: Mapping[str, Any]) ->
             for parameter in inspect.signature(function).parameters.values()
             if parameter.kind is not parameter.VAR_KEYWORD and parameter.name != "self"
         ]
-        ours = [each for each in known if name in _OTHER_SPELLINGS.get(each, ())]
-        hint = f" Here it is called {ours[0]}=." if ours else suggestion(name, known)
+        synonyms = [option for option in known if name in _OTHER_SPELLINGS.get(option, ())]
+        hint = f" Here it is called {synonyms[0]}=." if synonyms else suggestion(name, known)
         raise OptionError(
             f"{function.__name__}() has no argument {name!r}.{hint} It takes: {', '.join(known)}."
         )
@@ -61,11 +137,12 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, str | Integral) or value not in choices:
         listed = ", ".join(map(repr, choices))
         hint = suggestion(value, choices) if isinstance(value, str) else ""
-        raise OptionError(f"{name} must be one of {listed}; got {value!r}.{hint}")
+        raise OptionError(f"{name} must be one of {listed}; got {as_python(value)!r}.{hint}")
 
 
 def check_count(name: str, value: Any, minimum: int = 0, maximum: int | None = None) -> int:
     """Return `value` as an int, or raise unless it is a whole number within the bounds."""
+    value = as_python(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise OptionError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
     if maximum is not None and int(value) > maximum:
@@ -75,6 +152,7 @@ def check_count(name: str, value: Any, minimum: int = 0, maximum: int | None = N
 
 def check_positive(name: str, value: Any) -> float:
     """Return `value` as a float, or raise unless it is a finite number above zero."""
+    value = as_python(value)
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise OptionError(f"{name} must be a positive number; got {value!r}.")
     return float(value)
@@ -82,54 +160,39 @@ def check_positive(name: str, value: Any) -> float:
 
 def check_share(name: str, value: Any) -> float:
     """Return `value` as a float, or raise unless it lies strictly between 0 and 1."""
-    number = isinstance(value, Real) and not isinstance(value, bool)
-    if not number or not 0 < value < 1:
-        hint = f" For {value:g}%, write {value / 100:g}." if number and 1 < value < 100 else ""
-        shown = f"{value:g}" if number else repr(value)
-        raise OptionError(f"{name} must lie strictly between 0 and 1; got {shown}.{hint}")
-    return float(value)
+    value = as_python(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise OptionError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
+    share = float(value)
+    if not 0 < share < 1:
+        hint = f" For {share:g}%, write {share / 100:g}." if 1 < share < 100 else ""
+        raise OptionError(f"{name} must lie strictly between 0 and 1; got {share:g}.{hint}")
+    return share
 
 
 def check_flag(name: str, value: Any) -> bool:
     """Return `value` as a bool, or raise unless it is one."""
-    if not isinstance(value, bool | np.bool_):
+    value = as_python(value)
+    if not isinstance(value, bool):
         raise OptionError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)
+    return value
 
 
-def check_points(name: str, value: Any) -> Floats:
-    """Return one number or a list of them as an array, or raise if any is not a number."""
-    if isinstance(value, Sized) and is_several(value) and len(value) > MAX_POINTS:
-        raise OptionError(f"{name} has {len(value):,} points, past the limit of {MAX_POINTS:,}.")
-    try:
-        points = np.atleast_1d(np.array(value, dtype=float))
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.ndim > 1 or not len(points) or np.isnan(points).any():
-        raise OptionError(f"{name} must be a number or a list of numbers, with none missing.")
-    return points
-
-
-def is_several(q: Any) -> bool:
-    """Say whether `q` is a collection, and not one value."""
-    return isinstance(q, Iterable) and not isinstance(q, str) and getattr(q, "ndim", 1) > 0
+def round_quantile(q: Any) -> float:
+    """Return a quantile rid of rounding error, so that ``0.1 + 0.2`` is 0.3."""
+    return float(f"{float(as_python(q)):.12g}")
 
 
 def check_quantiles(q: Any) -> tuple[float, ...]:
-    """Return one quantile or several in rising order, rid of floating-point dust."""
-    several = q if is_several(q) else [q.item() if isinstance(q, np.ndarray) else q]
-    given = list(islice(several, MAX_QUANTILES + 1))
-    if len(given) > MAX_QUANTILES:
-        raise OptionError(
-            f"q is past the limit of {MAX_QUANTILES:,} quantiles. Use a coarser grid, such as "
-            "np.arange(1, 100) / 100."
-        )
-    values = sorted(check_share("q", float(f"{check_share('q', each):.12g}")) for each in given)
-    if not values:
+    """Return one quantile or several in rising order, rid of rounding error."""
+    given = [check_share("q", share) for share in read_list("q", q, MAX_QUANTILES)]
+    # Rounding can carry a quantile to 1.
+    quantiles = sorted(check_share("q", round_quantile(share)) for share in given)
+    if not quantiles:
         raise OptionError("q is empty. Give a quantile such as 0.5, or a list of them.")
-    if repeated := [a for a, b in pairwise(values) if a == b]:
+    if repeated := [lower for lower, upper in pairwise(quantiles) if lower == upper]:
         raise OptionError(f"q repeats a quantile: {repeated[0]}. Give each one once.")
-    return tuple(values)
+    return tuple(quantiles)
 
 
 def check_uncorrected(correction: str | None) -> None:
@@ -148,7 +211,7 @@ def check_seed(seed: Any) -> np.random.SeedSequence:
     return np.random.SeedSequence(None if seed is None else check_count("seed", seed))
 
 
-def require_at_most(count: int, most: int, what: str, fix: str) -> None:
+def require_at_most(count: int, limit: int, what: str, fix: str) -> None:
     """Raise if a count is past its limit."""
-    if count > most:
-        raise OptionError(f"That asks for {count:,} {what}, past the limit of {most:,}. {fix}")
+    if count > limit:
+        raise OptionError(f"That asks for {count:,} {what}, past the limit of {limit:,}. {fix}")

@@ -234,7 +234,7 @@ def test_refusals(panel, formula, message):
 def test_quantiles_have_a_limit(panel):
     endless = iter(lambda: 0.5, None)
     for model in (pfm.quantreg, pfm.npquantreg):
-        with pytest.raises(pfm.OptionError, match="limit of 1,000 quantiles"):
+        with pytest.raises(pfm.OptionError, match="q is past the limit of 1,000"):
             model("y ~ x | id", panel).fit(endless)
 
 
