@@ -20,10 +20,9 @@ from panelformula.models.local_projections.results import LocalProjectionResults
 from panelformula.models.npquantreg.model import npquantreg
 from panelformula.models.npquantreg.results import NonparametricResults
 from panelformula.models.quantreg.factors.options import Factors
+from panelformula.models.quantreg.mean.results import LeastSquaresResults
 from panelformula.models.quantreg.model import quantreg
-from panelformula.models.quantreg.postestimation.mean_results import LeastSquaresResults
-from panelformula.models.quantreg.process_results import QuantileProcessResults
-from panelformula.models.quantreg.results import QuantileResults
+from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
 from panelformula.report.etable import etable
 
 __version__ = "0.2.0"

@@ -38,6 +38,13 @@ def t_values(params: Floats, errors: Floats) -> Floats:
     return params / np.where(errors > 0, errors, np.nan)
 
 
+def z_test(value: float, influence: Floats) -> tuple[float, float]:
+    """Return the t statistic and p-value of an estimate, given each cluster's influence on it."""
+    error = float(np.linalg.norm(influence - influence.mean()))
+    statistic = value / error if error else 0.0
+    return statistic, float(p_values(np.array(statistic), max(len(influence) - 1, 1)))
+
+
 def wald(effect: Floats, cov: Floats, df: float) -> Wald:
     """Test that `effect` is zero, by Hotelling's test, given the covariance's `df`.
 

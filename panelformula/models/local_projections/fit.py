@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 
-import numpy as np
-
 from panelformula._errors import DataError, EstimationError
-from panelformula.inference.checks import Check
+from panelformula.base.diagnostics import (
+    Diagnostic,
+    Remedy,
+)
 from panelformula.models.quantreg.corrections.choice import Choice
 from panelformula.models.quantreg.fit import Fit
 from panelformula.models.quantreg.labelled_fit import LabelledFit
@@ -15,21 +16,16 @@ from panelformula.models.quantreg.labelled_fit import LabelledFit
 _CHOICE = Choice("jackknife", "it also removes the Nickell bias that grows with the horizon")
 # These checks take errors to be serially uncorrelated, and least squares to be unbiased but for
 # lagged outcomes. Past the first horizon neither is so, and they would fail a sound fit.
-_ONE_STEP_CHECKS = (
-    "errors are serially uncorrelated",
-    "lags are not explosive",
-    "jackknife leaves least squares unbiased",
-)
+_ONE_STEP_CHECKS = ("serial-correlation", "explosive-lags", "halves-disagree")
 # The jackknife takes the bias to be c/T in each half of the panel too, which needs the horizon to
 # be short beside a half. This is half of one.
 _LONGEST_SHARE = 0.25
-_MISSED = Check(
+_MISSED = Diagnostic(
+    "horizon-bias-remains",
     "correction allows for the horizon",
-    np.nan,
-    np.nan,
-    False,
-    'Use bias_corrected("jackknife").',
-    "This correction can miss the Nickell bias that grows with the horizon.",
+    passed=False,
+    message="This correction can miss the Nickell bias that grows with the horizon.",
+    remedies=(Remedy('use bias_corrected("jackknife")'),),
 )
 
 
@@ -50,31 +46,31 @@ class ProjectionFit(Fit):
         if method == "auto" and exposed:
             return replace(self.correct("jackknife"), choice=_CHOICE)
         found = super().correct(method)
-        checks = [c for c in found.checks if not (self.horizon and c.name in _ONE_STEP_CHECKS)]
+        checks = [c for c in found.checks if not (self.horizon and c.code in _ONE_STEP_CHECKS)]
         if method == "jackknife":
-            advice = "Compare with the uncorrected estimates."
-            checks = [c._replace(advice=advice) if "corrected()" in c.advice else c for c in checks]
             checks += [self._short_enough()] * exposed
         elif self.horizon and exposed:
             checks.append(_MISSED)
         return replace(found, checks=tuple(checks))
 
-    def _short_enough(self) -> Check:
-        return Check(
+    def _short_enough(self) -> Diagnostic:
+        share = self.horizon / self.estimator.sample.mean_length
+        return Diagnostic(
+            "long-horizon",
             "horizon is short beside the panel",
-            share := self.horizon / self.estimator.sample.mean_length,
-            np.nan,
-            share <= _LONGEST_SHARE,
-            "Use shorter horizons, or a longer panel.",
-            "The horizon is over a quarter of a unit's observations. With persistent regressors "
-            "the jackknife then leaves much of the Nickell bias.",
+            passed=share <= _LONGEST_SHARE,
+            message="The horizon is over a quarter of a unit's observations. With persistent "
+            "regressors the jackknife then leaves much of the Nickell bias.",
+            remedies=(Remedy("use shorter horizons"), Remedy("use a longer panel")),
+            statistic=share,
         )
 
 
 def as_projection(fit: LabelledFit, horizon: int) -> LabelledFit:
     """Mark a fit as that of one horizon."""
     values = {each.name: getattr(fit.core, each.name) for each in fields(Fit)}
-    return replace(fit, core=ProjectionFit(**values, horizon=horizon))
+    values["horizon"] = horizon
+    return replace(fit, core=ProjectionFit(**values))
 
 
 @contextmanager

@@ -12,6 +12,9 @@ from panelformula._options import (
     is_several,
     reject_unknown,
 )
+from panelformula.base.diagnostics import (
+    held_back,
+)
 from panelformula.formula.horizons import at_horizon
 from panelformula.formula.namespace import capture
 from panelformula.formula.parsing import parse
@@ -19,7 +22,6 @@ from panelformula.models.local_projections.fit import as_projection, naming
 from panelformula.models.local_projections.results import LocalProjectionResults
 from panelformula.models.quantreg.factors.options import Factors
 from panelformula.models.quantreg.model import QuantileModel, build_model
-from panelformula.report.caveats import give_warnings, held_back
 
 #: Ten years of months. Each horizon is a fit of its own, and keeps its own sample.
 MAX_HORIZON = 120
@@ -148,9 +150,7 @@ class LocalProjections:
         for horizon, model in self._models.items():
             with naming(horizon), held_back():
                 fits[horizon] = as_projection(model.fit(q, **options)._fit, horizon)
-        results = LocalProjectionResults(self, fits, is_several(q))
-        give_warnings(results._notes)
-        return results
+        return LocalProjectionResults(self, fits, is_several(q))._announced()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}; {len(self._models)} horizons>"

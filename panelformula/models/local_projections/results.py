@@ -1,31 +1,32 @@
 """The results of `local_projections`."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from panelformula._errors import OptionError, UnknownQuantileError
 from panelformula._options import check_flag, check_share
+from panelformula.base.diagnostics import (
+    Diagnostic,
+    Remedy,
+    to_report,
+)
+from panelformula.base.results import Description, Facts, Results
 from panelformula.data.accounting import sample_facts
 from panelformula.inference import hypotheses
-from panelformula.inference.coefficients import Levels
+from panelformula.inference.estimates import Estimates
 from panelformula.models.local_projections import bands
 from panelformula.models.local_projections.fit import naming
-from panelformula.models.quantreg.corrections import CORRECTIONS
-from panelformula.models.quantreg.diagnostics.notes import notes
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation import path_plots
-from panelformula.models.quantreg.process_results import QuantileProcessResults
-from panelformula.models.quantreg.results import QuantileResults
-from panelformula.report.caveats import (
-    UNCORRECTED_MARK,
-    Note,
-    caveats_among,
-    footnote,
-    give_warnings,
-)
+from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
+from panelformula.models.quantreg.summary import describe_correction, quantile_fact
+from panelformula.report.caveats import UNCORRECTED_MARK
 from panelformula.report.numbers import listed
 from panelformula.report.summary import Summary
 from panelformula.report.tables import Column, coefficient_table
@@ -40,23 +41,38 @@ class UnknownHorizonError(OptionError, KeyError):
     __str__ = UnknownQuantileError.__str__
 
 
-class LocalProjectionResults:
+class LocalProjectionResults(Results):
     """Responses by horizon, from ``local_projections(...).fit(q)``.
 
     ``res[h]`` is one horizon's results, with every member of `quantreg`'s.
     """
 
-    __slots__ = ("_fits", "_model", "_several")
-
     def __init__(self, model: Any, fits: Mapping[int, LabelledFit], several: bool) -> None:
-        self._model, self._fits, self._several = model, fits, several
+        self._model = model
+        self._fits = fits
+        self._several = several
+
+    @property
+    def _estimates(self) -> Estimates:
+        raise OptionError(
+            "Each horizon is a regression of its own, so covariances and tests are those of one "
+            "horizon. Choose it first, as in res[4].wald_test(...)."
+        )
+
+    @property
+    def _description(self) -> Description:
+        return self._first.describe()._replace(
+            title="Quantile local projections",
+            formula=self._model.formula,
+            outcome=self._model.endog_names,
+        )
 
     @property
     def _first(self) -> LabelledFit:
         return next(iter(self._fits.values()))
 
     @property
-    def _ks(self) -> range:
+    def _selected(self) -> range:
         return range(len(self._first.core.plan.quantiles))
 
     def __getitem__(self, horizon: int) -> Any:
@@ -66,7 +82,7 @@ class LocalProjectionResults:
                 "For one quantile, write res[h][q]."
             )
         kind = QuantileProcessResults if self._several else QuantileResults
-        return kind(self._fits[horizon], self._ks)
+        return kind(self._fits[horizon], self._selected)
 
     def __iter__(self) -> Iterator[Any]:
         return (self[horizon] for horizon in self._fits)
@@ -122,35 +138,39 @@ class LocalProjectionResults:
         return self._gather("bse")
 
     @property
+    def tvalues(self) -> pd.DataFrame:
+        """The coefficients over their standard errors, laid out as `params`."""
+        return self._gather("tvalues")
+
+    @property
     def pvalues(self) -> pd.DataFrame:
         """The p-values, laid out as `params`."""
         return self._gather("pvalues")
 
-    @property
-    def _notes(self) -> list[Note]:
-        """Each horizon's notes, once each, naming the horizons."""
-        where: dict[Note, list[int]] = {}
-        for horizon, fit in self._fits.items():
-            for note in notes(fit, self._ks):
+    @cached_property
+    def _diagnostics(self) -> list[Diagnostic]:
+        """Each horizon's caveats and notes, once each, naming the horizons if not all have them."""
+        alike: dict[str, tuple[Diagnostic, list[int]]] = {}
+        for horizon in self._fits:
+            for diagnostic in to_report(self[horizon]._diagnostics):
                 # The advice to correct is given once below, and not with each horizon's length.
-                if note.category or ".bias_corrected()" not in note.text:
-                    where.setdefault(note, []).append(horizon)
-        found = [
-            note
-            if len(own) == len(self)
-            else note._replace(text=f"Horizon{'s' * (len(own) > 1)} {listed(own, 12)}: {note.text}")
-            for note, own in where.items()
-        ]
-        estimator = self._first.core.estimator
-        if not self.correction and estimator.has_unit_parameters:
-            text = "The fixed effects bring a Nickell bias that grows with the horizon."
-            found.append(Note(f"{text} Use .bias_corrected()."))
-        return found
-
-    @property
-    def caveats(self) -> tuple[str, ...]:
-        """Every reason to doubt these numbers. Each was also raised as a warning."""
-        return caveats_among(self._notes)
+                if diagnostic.code != "uncorrected":
+                    alike.setdefault(diagnostic.text, (diagnostic, []))[1].append(horizon)
+        reported = []
+        for diagnostic, where in alike.values():
+            if len(where) < len(self):
+                noun = "Horizons" if len(where) > 1 else "Horizon"
+                message = f"{noun} {listed(where, 12)}: {diagnostic.message}"
+                diagnostic = replace(diagnostic, message=message)
+            reported.append(diagnostic)
+        if not self.correction and self._first.core.estimator.has_unit_parameters:
+            note = Diagnostic.note(
+                "uncorrected",
+                "The fixed effects bring a Nickell bias that grows with the horizon.",
+                remedies=(Remedy("use .bias_corrected()"),),
+            )
+            reported.append(note)
+        return reported
 
     def diagnostics(self) -> pd.DataFrame:
         """Return every horizon's checks, with a ``horizon`` column."""
@@ -174,9 +194,7 @@ class LocalProjectionResults:
         for horizon, fit in self._fits.items():
             with naming(horizon):
                 fits[horizon] = fit.corrected(method)
-        results = LocalProjectionResults(self._model, fits, self._several)
-        give_warnings(results._notes, self._notes)
-        return results
+        return LocalProjectionResults(self._model, fits, self._several)._announced(self)
 
     def tidy(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Return a row for each quantile, horizon and term.
@@ -193,18 +211,30 @@ class LocalProjectionResults:
         pandas.DataFrame
             The columns of `quantreg`'s ``tidy()``, and ``horizon``.
         """
-        alpha, tables, levels = check_share("alpha", alpha), [], {}
-        for k in self._ks:
+        alpha = check_share("alpha", alpha)
+        tables = []
+        levels: dict[str, float] = {}
+        for k in self._selected:
             if check_flag("uniform", uniform):
                 joint = bands.covariances(list(self._fits.values()), k)
                 levels = {term: hypotheses.uniform_alpha(cov, alpha) for term, cov in joint.items()}
             for horizon, fit in self._fits.items():
-                tables.append(fit.tidy(k, Levels(levels.get(term, alpha) for term in fit.terms)))
+                by_term = np.array([levels.get(term, alpha) for term in fit.terms])
+                tables.append(fit.estimates(range(k, k + 1)).tidy(by_term))
                 tables[-1].insert(1, "horizon", horizon)
         return pd.concat(tables, ignore_index=True)
 
-    def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, uniform: bool = False, *, method: str = "t"
+    ) -> pd.DataFrame:
         """Return the intervals of `tidy` in columns 0 and 1, by horizon, any quantile, and term."""
+        if method != "t":
+            if uniform:
+                raise OptionError('Uniform bands across horizons need method="t".')
+            tables = {
+                horizon: self[horizon].conf_int(alpha, method=method) for horizon in self._fits
+            }
+            return pd.concat(tables, names=["horizon"])
         table = self.tidy(alpha, uniform).sort_values("horizon", kind="stable")
         table = table.set_index(["horizon", *["q"] * self._several, "term"])
         return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
@@ -215,7 +245,7 @@ class LocalProjectionResults:
 
     def summary(self, alpha: float = 0.05, *, terms: Any = None) -> Summary:
         """Return the responses to `terms`, by default all, with how they were made."""
-        fit, core, tidy = self._first, self._first.core, self.tidy(alpha)
+        tidy = self.tidy(alpha)
         tidy = tidy if terms is None else self._only(tidy, terms)
         left = {term for each in self._fits.values() for term in each.uncorrected_terms}
         tidy = tidy.assign(term=[t + UNCORRECTED_MARK * (t in left) for t in tidy["term"]])
@@ -223,21 +253,25 @@ class LocalProjectionResults:
             coefficient_table(rows, alpha, within="horizon", title=f"q = {q:g}" * self._several)
             for q, rows in tidy.groupby("q")
         ]
-        correction = CORRECTIONS[core.correction].title if core.correction else "none"
-        if core.choice:
-            correction += f", chosen because {core.choice.reason.format(terms='some terms')}"
-        first, last = self.horizons[0], self.horizons[-1]
+        return self._summary_of(tables)
+
+    def _facts(self) -> Facts:
+        fit = self._first
+        first = self.horizons[0]
+        last = self.horizons[-1]
         sample = dict(sample_facts(fit.design, fit.dropped))["Sample"] + f" at h = {first}"
+        if last > first:
+            sample += f"; {self[last].nobs:,} at h = {last}"
         facts = [
             ("Formula", self._model.formula),
             ("Outcome", self._outcome()),
-            ("Quantile" + "s" * self._several, listed(core.plan.quantiles, 20)),
-            ("Estimator", core.estimator.title),
-            *[("Correction", correction)] * fit.correctable,
-            ("Sample", sample + f"; {self[last].nobs:,} at h = {last}" * (last > first)),
-            ("Covariance", core.plan.covariance.describe() + f", at h = {first}"),
+            quantile_fact(fit.core.plan.quantiles),
+            ("Estimator", fit.core.estimator.title),
         ]
-        return Summary("Quantile local projections", facts, tables, [n.line for n in self._notes])
+        if fit.correctable or fit.core.choice:
+            facts.append(("Correction", describe_correction(fit)))
+        covariance = f"{fit.core.plan.covariance.describe()}, at h = {first}"
+        return [*facts, ("Sample", sample), ("Covariance", covariance)]
 
     def _only(self, tidy: pd.DataFrame, terms: Any) -> pd.DataFrame:
         return pd.concat([tidy[tidy["term"] == term] for term in self._first.choose_terms(terms)])
@@ -250,6 +284,7 @@ class LocalProjectionResults:
         uniform: bool = False,
         ols: bool = False,
         ax: Any = None,
+        caveats: bool = True,
     ) -> "Figure":
         """Plot the responses by horizon, a line a quantile.
 
@@ -263,6 +298,8 @@ class LocalProjectionResults:
             Draw the response of the mean, by least squares with no bias correction.
         ax : Axes or array of Axes, optional
             Where to draw, one a term.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
 
         Returns
         -------
@@ -270,7 +307,7 @@ class LocalProjectionResults:
         """
         tidy, means = self._only(self.tidy(alpha, uniform), term), None
         if ols:
-            slopes = {horizon: self[horizon]._means() for horizon in self._fits}
+            slopes = {horizon: self[horizon]._mean_slopes() for horizon in self._fits}
             name = f"{slopes[self.horizons[0]].name}{UNCORRECTED_MARK * bool(self.correction)}"
             means = pd.DataFrame(slopes).rename_axis(name)
         kind = "Cumulative response" if self._model.cumulative else "Response"
@@ -280,7 +317,7 @@ class LocalProjectionResults:
         ]
         band = f"{100 - 100 * alpha:g}% {'uniform' if uniform else 'pointwise'} bands"
         figure = path_plots.responses(tidy, means, caption, band, ax)
-        return footnote(figure, self.caveats, ax is None)
+        return self._with_caveats(figure, caveats, ax)
 
     def _table_columns(self, alpha: float) -> list[Column]:
         """Return a column for each horizon and quantile, for `etable`."""

@@ -1,36 +1,83 @@
 """The members that one quantile's results and a list's results have in common."""
 
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from panelformula._errors import OptionError
 from panelformula._options import check_share
+from panelformula.base.diagnostics import (
+    Diagnostic,
+)
+from panelformula.base.results import Description, Facts
 from panelformula.data.accounting import copy_of
 from panelformula.data.types import Dropped
-from panelformula.linalg.groups import level_sums
-from panelformula.models.quantreg import plots
+from panelformula.inference.estimates import Estimates
+from panelformula.inference.joint_tests import JointTest
+from panelformula.linalg.groups import connected_sets, level_sums
+from panelformula.models.quantreg import plots, summary
 from panelformula.models.quantreg.corrections.subpanels import split
-from panelformula.models.quantreg.diagnostics.notes import diagnostics_table, give_warnings, notes
+from panelformula.models.quantreg.diagnostics.common_shocks import cross_sectional_dependence
+from panelformula.models.quantreg.diagnostics.diagnose import diagnose
 from panelformula.models.quantreg.labelled_fit import LabelledFit
+from panelformula.models.quantreg.mean.fit import MeanFit
+from panelformula.models.quantreg.mean.results import LeastSquaresResults
 from panelformula.models.quantreg.postestimation import instruments
 from panelformula.models.quantreg.postestimation.confidence_set import confidence_set
-from panelformula.models.quantreg.postestimation.joint_tests import JointTest, zero_means
-from panelformula.models.quantreg.postestimation.quantile_members import QuantileMembers
-from panelformula.report.caveats import caveats_among
+from panelformula.models.quantreg.postestimation.long_run import nickell_diagnostics
+from panelformula.models.quantreg.postestimation.marginal_results import MarginalEffects
+from panelformula.models.quantreg.postestimation.prediction import Prediction, require_conditional
+from panelformula.models.quantreg.regression_results import RegressionResults
+from panelformula.report.markup import Table
+from panelformula.report.numbers import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class LinearResults(QuantileMembers):
-    """Results at some of a fit's quantiles. Every member is read-only and returns a new object."""
+class LinearResults(RegressionResults):
+    """Results at the quantiles of a fit whose positions are `selected`."""
 
-    __slots__ = ()
+    #: Whether the user asked for a list of quantiles.
+    _several: ClassVar[bool]
 
-    def __init__(self, fit: LabelledFit, ks: range) -> None:
-        self._fit, self._ks = fit, ks
+    def __init__(self, fit: LabelledFit, selected: range) -> None:
+        self._fit = fit
+        self._selected = selected
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._fit.estimates(self._selected, self._several)
+
+    @property
+    def _description(self) -> Description:
+        return self._fit.describe()
+
+    @cached_property
+    def _diagnostics(self) -> list[Diagnostic]:
+        return diagnose(self._fit, self._selected)
+
+    def _checks_on_request(self) -> list[Diagnostic]:
+        estimator = self._fit.core.estimator
+        if estimator.sample.units is None or estimator.sample.periods is None:
+            return []
+        return [cross_sectional_dependence(estimator)]
+
+    def _facts(self) -> Facts:
+        return summary.facts(self._fit, self._selected)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        tables = super()._tables(alpha)
+        for name in self._fit.core.estimator.component_names:
+            title = f"{name.capitalize()} coefficients"
+            tables.append(self._coefficient_table(self._component(name), alpha, title))
+        return tables
+
+    def _long_run_diagnostics(self) -> list[Diagnostic]:
+        require_conditional(self._fit, "long_run()")
+        return nickell_diagnostics(self._fit, self._estimates)
 
     def bias_corrected(self, method: str = "auto") -> Self:
         """Remove the incidental-parameter bias, Nickell's included, of fixed effects and factors.
@@ -46,27 +93,14 @@ class LinearResults(QuantileMembers):
         -------
         New results of the same type, with the corrected estimate's own standard errors.
         """
-        fit = self._fit.corrected(method)
-        give_warnings(fit, self._ks)
-        return type(self)(fit, self._ks)
+        return type(self)(self._fit.corrected(method), self._selected)._announced(self)
 
     @property
-    def caveats(self) -> tuple[str, ...]:
-        """Every reason to doubt these numbers. Each was also raised as a warning."""
-        return caveats_among(notes(self._fit, self._ks))
-
-    def diagnostics(self) -> pd.DataFrame:
-        """Return the checks of this fit and of its correction.
-
-        A check fails only if its fault is both clear and large enough to matter, so a small p-value
-        can pass.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row a check: ``check``, ``term``, ``statistic``, ``p_value``, ``passed``, ``advice``.
-        """
-        return diagnostics_table(self._fit, self._ks)
+    def bias(self) -> Any:
+        """What a correction subtracted, laid out as `params`. It is zero before a correction."""
+        estimates = self._estimates
+        uncorrected = (self._fit.plain or self._fit).estimates(self._selected)
+        return estimates.labelled(uncorrected.values - estimates.values)
 
     @property
     def subpanels(self) -> pd.DataFrame | None:
@@ -75,12 +109,13 @@ class LinearResults(QuantileMembers):
         With a list of quantiles the index is the quantile and the term. A term that was left
         uncorrected is NaN.
         """
-        fit, core = self._fit, self._fit.core
+        core = self._fit.core
         if core.correction != "jackknife" or core.subpanels is None:
             return None
-        names = [each.name for each in split(core.estimator)]
-        values = np.where(core.corrected, core.subpanels, np.nan)[..., fit.kept]
-        return self._by_quantile([pd.DataFrame(values[:, k].T, fit.terms, names) for k in self._ks])
+        names = [subpanel.name for subpanel in split(core.estimator)]
+        values = np.where(core.corrected, core.subpanels, np.nan)
+        chosen = values[:, self._selected][..., self._fit.kept]
+        return pd.DataFrame(chosen.reshape(len(names), -1).T, self._estimates.index(), names)
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
@@ -100,7 +135,7 @@ class LinearResults(QuantileMembers):
         JointTest
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        return instruments.overidentification(self._fit, self._ks)
+        return instruments.overidentification(self._fit, self._selected)
 
     def conf_set(self, term: str, alpha: float = 0.05) -> Any:
         """Return a confidence set for an endogenous slope that holds with weak instruments.
@@ -118,9 +153,12 @@ class LinearResults(QuantileMembers):
             Its intervals, whose ends may be infinite. It is empty if the instruments disagree at
             every slope. A list of quantiles gives a dict of such lists.
         """
-        fit, alpha = self._fit, check_share("alpha", alpha)
-        name, quantiles = fit.choose_terms([term])[0], fit.core.plan.quantiles
-        return self._each({quantiles[k]: confidence_set(fit, k, name, alpha) for k in self._ks})
+        alpha = check_share("alpha", alpha)
+        [name] = self._fit.choose_terms([term])
+        sets = [confidence_set(self._fit, k, name, alpha) for k in self._selected]
+        if self._several:
+            return dict(zip(self._fit.quantiles(self._selected), sets, strict=True))
+        return sets[0]
 
     def test_means(self) -> JointTest:
         """Test that the means of ``estimator="mundlak"`` are not needed, at all the quantiles.
@@ -131,15 +169,154 @@ class LinearResults(QuantileMembers):
         -------
         JointTest
         """
-        return zero_means(self._fit, self._ks)
+        return summary.zero_means(self._fit, self._selected)
 
-    def _each(self, values: dict[float, Any]) -> Any:
-        """Return the one quantile's value. A list of quantiles keeps them all."""
-        return next(iter(values.values()))
+    def get_margeff(self, at: Any = None) -> MarginalEffects:
+        """Estimate each variable's effect through all the terms that hold it.
 
-    def _by_quantile(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        """Return the one quantile's table. A list of quantiles stacks them."""
-        return tables[0]
+        Parameters
+        ----------
+        at : dict, "mean" or "median", optional
+            Values of columns, such as ``{"exper": [2, 6, 10]}``, in every combination and up to 200
+            points; or the centre of each continuous column. The rest keep their observed values.
+
+        Returns
+        -------
+        MarginalEffects
+            With ``summary()``, ``summary_frame()``, ``tidy()``, ``margeff`` and ``margeff_se``.
+
+        Notes
+        -----
+        The effect is a derivative averaged over the sample, or for a dummy or a category the mean
+        change from 0 or from the reference. It follows a column through the formula, so write
+        ``I(x**2)``: a square that is a column of its own counts as another variable. A variable
+        that the fixed effects absorb is left out, and lagged outcomes are held fixed. The standard
+        errors take the regressors as given.
+
+        References
+        ----------
+        Wooldridge, J. M. (2010). *Econometric Analysis of Cross Section and Panel Data*. MIT Press.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> wages = pfm.datasets.load("wagepan")
+        >>> result = pfm.quantreg("lwage ~ exper + I(exper**2) | nr", wages).fit()
+        >>> result.get_margeff({"exper": [2, 10]}).margeff.round(2).to_dict()
+        {'exper at exper = 2': 0.1, 'exper at exper = 10': 0.02}
+        """
+        return MarginalEffects(self, at)._announced(self)
+
+    def get_prediction(self, data: Any = None) -> Prediction:
+        """Estimate the average unit's quantile at given regressors, with a confidence interval.
+
+        Parameters
+        ----------
+        data : table, optional
+            The regressors' columns; the unit and the period only if there are lags. By default, the
+            rows that the model was given.
+
+        Returns
+        -------
+        Prediction
+            With ``summary_frame()``, ``predicted_mean``, ``se_mean`` and ``conf_int()``.
+
+        Notes
+        -----
+        Every fixed effect is at its mean, unlike in ``predict()``, and the standard error allows
+        for that mean being estimated from a sample of units. The interval is for the quantile, not
+        for an outcome. Corrected results also correct the mean fixed effect.
+
+        References
+        ----------
+        Wooldridge, J. M. (2010). *Econometric Analysis of Cross Section and Panel Data*. MIT Press.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> result = pfm.quantreg("lwage ~ union | nr", pfm.datasets.load("wagepan")).fit()
+        >>> prediction = result.bias_corrected().get_prediction({"union": [0, 1]})
+        >>> prediction.predicted_mean.round(1).tolist()
+        [1.7, 1.7]
+        """
+        require_conditional(self._fit, "get_prediction()")
+        return Prediction(self._fit, self._selected, self._estimates, data, self.caveats)
+
+    def least_squares(self) -> LeastSquaresResults:
+        """Fit the mean regression on the same sample, fixed effects, weights and clusters.
+
+        Returns
+        -------
+        LeastSquaresResults
+            Of least squares, or 2SLS with instruments. It goes into `etable`, and has the same
+            tests, `delta_method`, `long_run` and event studies.
+
+        Notes
+        -----
+        Clustered standard errors have fixest's small-sample factors. A bootstrap or a paper's
+        formula gives way to clusters. The estimates are uncorrected, even if these
+        are: call their own ``bias_corrected()``.
+
+        References
+        ----------
+        Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2011). Robust inference with multiway
+        clustering. *Journal of Business & Economic Statistics* 29, 238-249.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> result = pfm.quantreg("lwage ~ union | nr", pfm.datasets.load("wagepan")).fit()
+        >>> result.least_squares().params.round(3).to_dict()
+        {'union': 0.075}
+        """
+        return LeastSquaresResults(MeanFit(self._fit))._announced()
+
+    def _mean_slopes(self) -> pd.Series:
+        """Return the mean regression's slopes, named for a legend."""
+        mean = MeanFit(self._fit)
+        return pd.Series(mean.params, mean.terms, name=mean.title)
+
+    @property
+    def bootstrap_draws(self) -> pd.DataFrame | None:
+        """The bootstrap's estimates, a row a draw, corrected as these are. None with no bootstrap.
+
+        With a list of quantiles the columns are the quantile and the term. A term is NaN in a draw
+        that cannot identify it.
+        """
+        estimates = self._estimates
+        if estimates.draws is None:
+            return None
+        flat = estimates.draws.reshape(len(estimates.draws), -1)
+        return pd.DataFrame(flat, columns=estimates.index(), copy=True)
+
+    @property
+    def _n_parameters(self) -> int:
+        """The rank of one quantile's regressors, were fixed effects and loadings among them."""
+        estimator = self._fit.core.estimator
+        layout = estimator.effects
+        count = len(self._fit.terms) - estimator.shared_effects
+        if layout.units is None:
+            return count
+        count += layout.block_size * layout.units.count
+        for codes, distinct in zip(
+            layout.effects, estimator.sample.distinct_effects[1:], strict=True
+        ):
+            shared = max(
+                len(np.unique(connected_sets(layout.units.codes, codes)[0])), layout.block_size
+            )
+            count += distinct * (int(codes.max()) + 1 - shared)
+        return int(count)
+
+    @property
+    def df_model(self) -> int:
+        """One quantile's coefficients, fixed effects and loadings, less one for a constant."""
+        constant = "Intercept" in self._fit.terms or bool(self._fit.binding.effects)
+        return self._n_parameters - constant
+
+    @property
+    def df_resid(self) -> int:
+        """The observations less the parameters. Tests use ``df_inference``, and not this."""
+        return len(self._fit.design.y) - self._n_parameters
 
     @property
     def model(self) -> Any:
@@ -147,15 +324,9 @@ class LinearResults(QuantileMembers):
         return self._fit.model
 
     @property
-    def nobs(self) -> int:
-        """The number of observations used."""
-        return len(self._fit.design.y)
-
-    @property
     def n_units(self) -> int | None:
         """The number of units, or None if the model has none."""
-        unit = self._fit.design.unit
-        return len(unit.labels) if unit else None
+        return self._description.n_units
 
     @property
     def dropped(self) -> Dropped:
@@ -165,7 +336,7 @@ class LinearResults(QuantileMembers):
     @property
     def converged(self) -> bool:
         """Whether every solver reached its tolerance, those of a correction included."""
-        return bool(self._fit.core.converged[self._ks].all())
+        return bool(self._fit.core.converged[self._selected].all())
 
     @property
     def cov_type(self) -> str:
@@ -191,7 +362,8 @@ class LinearResults(QuantileMembers):
     @property
     def factors(self) -> pd.DataFrame | None:
         """The observed and then the estimated factors, a row a period. None without factors."""
-        factors, time = self._fit.core.estimator.factors, self._fit.design.time
+        factors = self._fit.core.estimator.factors
+        time = self._fit.design.time
         if factors is None or time is None:
             return None
         observed = self._fit.design.observed[factors.observed_kept]
@@ -199,46 +371,46 @@ class LinearResults(QuantileMembers):
         values = np.reshape(paths, (len(paths), len(time.labels))).T
         return pd.DataFrame(values, time.labels.copy(), self._fit.factor_names)
 
-    def _component(self, name: str) -> pd.Series:
+    def _component(self, name: str) -> Estimates:
         core = self._fit.core
         names = core.estimator.component_names
         if name not in names:
             raise AttributeError(f'Only estimator="moments" has {name} coefficients.')
-        found = self._fit.coefficients(len(core.estimates) + names.index(name))
-        return found.series(found.params)
+        position = len(core.estimates) + names.index(name)
+        return self._fit.estimates(range(position, position + 1))
 
     @property
     def location(self) -> pd.Series:
         """The location coefficients of ``estimator="moments"``."""
-        return self._component("location")
+        location = self._component("location")
+        return location.labelled(location.values)
 
     @property
     def scale(self) -> pd.Series:
         """The scale coefficients of ``estimator="moments"``."""
-        return self._component("scale")
+        scale = self._component("scale")
+        return scale.labelled(scale.values)
 
-    def plot_factors(self, *, ax: Any = None) -> "Figure":
+    def plot_factors(self, *, ax: Any = None, caveats: bool = True) -> "Figure":
         """Plot the factors over time, and the eigenvalues against the threshold.
 
         Parameters
         ----------
         ax : Axes or array of Axes, optional
             Where to draw. A single one gets the factors alone.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        factors, paths = self._fit.core.estimator.factors, self.factors
+        factors = self._fit.core.estimator.factors
+        paths = self.factors
         if factors is None or paths is None or (paths.empty and not len(factors.eigenvalues)):
             raise OptionError("This model has no factors to plot. Fit one with factors=.")
-        return plots.factors(paths, factors.eigenvalues, factors.threshold, ax)
+        figure = plots.factors(paths, factors.eigenvalues, factors.threshold, ax)
+        return self._with_caveats(figure, caveats, ax)
 
-    def __repr__(self) -> str:
-        fit, core = self._fit, self._fit.core
-        quantiles = ", ".join(f"{core.plan.quantiles[k]:g}" for k in self._ks)
-        corrected = f", {core.correction}-corrected" * bool(core.correction)
-        return (
-            f"<{type(self).__name__}: {fit.source.formula.text}; q = {quantiles}; "
-            f"{core.estimator.name}{corrected}; {self.nobs:,} observations>"
-        )
+    def _summed_up(self) -> str:
+        return f"q = {listed(self._fit.quantiles(self._selected), 20)}; {super()._summed_up()}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats
-from panelformula.inference.checks import Check
+from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.inference.covariances.base import Uncertainty
 from panelformula.inference.statistic import Combination, Measure
 from panelformula.models.quantreg.corrections import CORRECTIONS, diagnostics
@@ -37,6 +37,8 @@ class Fit:
         The diagnostics, and why the correction was chosen if it was not named.
     subpanels
         The jackknife's estimates on each subpanel, (subpanels, K, p).
+    horizon
+        In a local projection, the periods from the regressors to the outcome.
     """
 
     estimator: Estimator
@@ -49,9 +51,10 @@ class Fit:
     correction: str | None = None
     plain: "Fit | None" = None
     measure: Measure | None = None
-    checks: Sequence[Check] = ()
+    checks: Sequence[Diagnostic] = ()
     choice: Choice | None = None
     subpanels: Floats | None = None
+    horizon: int | None = None
     _corrections: dict[str, "Fit"] = field(default_factory=dict)
 
     @classmethod
@@ -131,12 +134,12 @@ class Fit:
             _corrections={},
         )
 
-    def _checks(self, method: str, params: Floats, error: Uncertainty) -> Iterator[Check]:
+    def _checks(self, method: str, params: Floats, error: Uncertainty) -> Iterator[Diagnostic]:
         """Check a correction against the design. A bootstrap's draws have no need of this."""
         estimator, ks = self.estimator, slice(len(self.estimates))
         if not (estimator.sample.absorbs_unit and estimator.within):
             return
-        yield from diagnostics.stable(estimator, params[ks])
+        yield from diagnostics.stable(estimator, self.plan.quantiles, params[ks])
         yield from diagnostics.uncorrelated_errors(estimator)
         if method != "simulation" and estimator.incidental:
             yield from diagnostics.enough_periods(estimator, self.plan.quantiles)
@@ -162,20 +165,21 @@ class Fit:
 
 def _one_root(
     estimator: Estimator, estimates: Sequence[Estimate], error: Uncertainty
-) -> Iterator[Check]:
+) -> Iterator[Diagnostic]:
     """Check that instrumented equations have no second solution. The statistic is its slope."""
     for k, estimate in enumerate(estimates if estimator.sample.n_endogenous else ()):
         other = next(estimator.other_roots(estimate, error.errors[k]), estimate.params)
         distance = np.abs(other - estimate.params) / (error.errors[k] + 1e-300)
         distance[: len(estimator.sample.exogenous)] = -1
-        yield Check(
+        term = int(distance.argmax())
+        yield Diagnostic(
+            "second-root",
             "no second root",
-            other[term := int(distance.argmax())],
-            np.nan,
-            other is estimate.params,
-            "The data cannot tell which is right. See conf_set().",
-            "At q = {quantiles} the equations have a second root, with {terms} near "
-            "{statistic:.4g}.",
-            term,
-            k,
+            passed=other is estimate.params,
+            message="At q = {quantiles} the equations have a second root, with {terms} near "
+            "{statistic:.4g}, and the data cannot tell which is right.",
+            remedies=(Remedy("report conf_set()"),),
+            terms=(term,),
+            quantiles=(estimate.q,),
+            statistic=other[term],
         )

@@ -1,7 +1,7 @@
 """A linear fit with its labels: what the single and the many-quantile results share."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -11,15 +11,17 @@ import pandas as pd
 from panelformula._errors import DataWarning, OptionError, warn
 from panelformula._options import check_choice, check_uncorrected, suggestion
 from panelformula._typing import Floats, Ints
+from panelformula.base.results import Description
 from panelformula.data.accounting import scatter
 from panelformula.data.types import Design, Dropped, NewData
 from panelformula.formula.new_rows import new_rows
 from panelformula.formula.source import Source
 from panelformula.inference.auxiliary import Auxiliary
-from panelformula.inference.coefficients import Coefficients, Levels
+from panelformula.inference.estimates import Estimates
 from panelformula.linalg.groups import connected_sets
 from panelformula.models.quantreg.binding import Binding
 from panelformula.models.quantreg.corrections import CORRECTIONS
+from panelformula.models.quantreg.corrections.choice import Choice
 from panelformula.models.quantreg.diagnostics.instrument_strength import Strength, first_stage
 from panelformula.models.quantreg.fit import Fit
 from panelformula.report.terms import find_term
@@ -79,10 +81,32 @@ class LabelledFit:
         reached = self.core.corrected | (self.core.correction is None)
         return [self.names[j] for j in self.kept if not reached[j]]
 
-    def tidy(self, k: int, alpha: Levels | float) -> pd.DataFrame:
-        """Return one quantile's tidy table, which says which terms a correction reached."""
-        table = self.coefficients(k).tidy(alpha, q=self.core.plan.quantiles[k])
-        return table.assign(corrected=self.core.corrected[self.kept])
+    @property
+    def observations_per_unit(self) -> float:
+        """The mean number of observations of a unit, or all of them if there are no units."""
+        units = self.core.estimator.sample.units
+        return len(self.design.y) / (units.count if units else 1)
+
+    def quantiles(self, selected: range) -> list[float]:
+        """Return the quantiles at these positions."""
+        return [self.core.plan.quantiles[k] for k in selected]
+
+    def describe(self) -> Description:
+        """Say what was fitted."""
+        estimator = self.core.estimator
+        panel = bool(self.design.effects) or self.correctable
+        return Description(
+            title="Panel quantile regression" if panel else "Pooled quantile regression",
+            formula=self.source.formula.text,
+            outcome=self.design.outcome,
+            estimator=estimator.name,
+            standard_errors=self.core.plan.covariance.label(),
+            n_observations=len(self.design.y),
+            n_units=len(self.design.unit.labels) if self.design.unit else None,
+            fixed_effects=[effect.name for effect in self.binding.effects],
+            n_factors=len(self.factor_names) if estimator.factors else None,
+            correctable=self.correctable,
+        )
 
     @cached_property
     def first_stage(self) -> list[Strength]:
@@ -113,20 +137,33 @@ class LabelledFit:
                 raise OptionError(f"The fit has no term {term!r}.{hint}")
         return list(dict.fromkeys(str(find_term(term, self.terms)) for term in chosen))
 
-    def coefficients(self, k: int, method: str = "t") -> Coefficients:
-        """Return a quantile's coefficients, or past the quantiles a component's."""
-        check_choice("method", method, ("t", "percentile"))
-        error, kept, draws = self.core.uncertainty, self.kept, None
-        if method == "percentile":
-            if error.draws is None:
-                raise OptionError('Percentile intervals need a fit with cov_type="bootstrap".')
-            draws = error.draws[:, k, kept]
-        params = self.core.params[k, kept]
-        return Coefficients(self.terms, params, error.errors[k, kept], error.df[k, kept], draws)
+    def estimates(self, selected: range, several: bool = False) -> Estimates:
+        """Return the coefficients of some quantiles, or past the quantiles of a component."""
+        core = self.core
+        uncertainty = core.uncertainty
+        cells = np.ix_(np.array(selected), self.kept)
+        draws = uncertainty.draws
+        are_quantiles = selected.start < len(core.plan.quantiles)
+        return Estimates(
+            self.terms,
+            values=core.params[cells],
+            errors=uncertainty.errors[cells],
+            df=uncertainty.df[cells],
+            covariance=partial(self._covariance, selected.start),
+            joint_df=uncertainty.joint_df,
+            axis="q" if are_quantiles else None,
+            labels=self.quantiles(selected) if are_quantiles else [None],
+            several=several,
+            corrected=core.corrected[self.kept],
+            draws=None if draws is None else draws[:, cells[0], cells[1]],
+            on_a_line=core.estimator.on_a_line,
+        )
 
-    def cov(self, ks: slice) -> Floats:
-        """Return the covariance of these quantiles' terms, (K, p, K, p)."""
-        return self.core.uncertainty.cov[ks, :, ks][:, self.kept][..., self.kept]
+    def _covariance(self, first: int, vectors: Ints) -> Floats:
+        """Return the joint covariance of some vectors, which are counted from the `first`."""
+        positions = first + vectors
+        cov = self.core.uncertainty.cov[np.ix_(positions, self.kept, positions, self.kept)]
+        return cov.reshape(len(positions) * len(self.kept), -1)
 
     def corrected(self, method: str) -> "LabelledFit":
         """Return the fit with its bias removed."""
@@ -136,6 +173,9 @@ class LabelledFit:
         if method == "auto" and not core.estimator.incidental:
             return replace(self, core=core.correct(method))
         if not self.correctable and core.estimator.incidental:
+            if method == "auto":
+                choice = Choice(None, "a pooled model has no fixed effects")
+                return replace(self, core=replace(core, choice=choice))
             raise OptionError(
                 "A pooled model has no fixed effects, and so no incidental-parameter bias to "
                 "correct. Add the unit to the formula, as in y ~ x | id."
@@ -157,15 +197,15 @@ class LabelledFit:
         index = self.design.index
         return pd.Series(scatter(values, self.design.rows, index), index.copy())
 
-    def predict(self, ks: range, data: Any) -> pd.DataFrame:
-        """Return a column of fitted quantiles for each of `ks`."""
-        quantiles = [self.core.plan.quantiles[k] for k in ks]
+    def predict(self, selected: range, data: Any) -> pd.DataFrame:
+        """Return a column of fitted quantiles for each of `selected`."""
+        quantiles = [self.core.plan.quantiles[k] for k in selected]
         if data is None:
-            columns = [self.on_index(self.design.y - self.core.resid(k)) for k in ks]
+            columns = [self.on_index(self.design.y - self.core.resid(k)) for k in selected]
             return pd.DataFrame(np.transpose(columns), columns[0].index, quantiles)
         new = new_rows(self.source, self.design, data)
         fitted, effects = (
-            self.core.params[ks][:, self.kept] @ self.regressors_at(new)[self.kept],
+            self.core.params[selected][:, self.kept] @ self.regressors_at(new)[self.kept],
             self.binding.effects,
         )
         if effects:
@@ -173,7 +213,7 @@ class LabelledFit:
                 self._factors_at(new),
                 [self._codes_at(new, each.name) for each in effects],
             )
-            for row, k in zip(fitted, ks, strict=True):
+            for row, k in zip(fitted, selected, strict=True):
                 loadings, values = self.core.decompose(k)
                 row += (_look_up(loadings, codes[0]) * factors).sum(axis=0)
                 for value, own in zip(values, codes[1:], strict=True):

@@ -20,15 +20,13 @@ from panelformula.formula.source import Source
 from panelformula.inference.resampling import Bootstrap
 from panelformula.models.quantreg import fit_options
 from panelformula.models.quantreg.binding import Binding, bind
-from panelformula.models.quantreg.diagnostics.notes import give_warnings
 from panelformula.models.quantreg.estimators import ESTIMATORS
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.options import Factors, read_factors
 from panelformula.models.quantreg.fit import Fit
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.plan import Plan
-from panelformula.models.quantreg.process_results import QuantileProcessResults
-from panelformula.models.quantreg.results import QuantileResults
+from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
 
 
 def quantreg(
@@ -304,6 +302,5 @@ class QuantileModel(Model):
         covariance = fit_options.bind_covariance(kind, design, estimator.sample, lags, bootstrap)
         found = Fit.of(estimator, Plan(quantiles, tuning, covariance))
         fit = LabelledFit(self._as_fitted(bound), self._source, bound, found)
-        ks = range(len(quantiles))
-        give_warnings(fit, ks)
-        return (QuantileProcessResults if is_several(q) else QuantileResults)(fit, ks)
+        results = QuantileProcessResults if is_several(q) else QuantileResults
+        return results(fit, range(len(quantiles)))._announced()

@@ -1,37 +1,36 @@
-"""The results of a linear model at one quantile."""
+"""The results of `quantreg` at one quantile, and at a list of them."""
 
+from collections.abc import Iterator
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import OptionError
-from panelformula._options import suggestion
-from panelformula.inference.coefficients import Coefficients
+from panelformula._errors import OptionError, UnknownQuantileError
+from panelformula._options import check_points, round_quantile, suggestion
+from panelformula.base.results import Facts
+from panelformula.inference.joint_tests import JointTest, equal_across_quantiles
 from panelformula.models.quantreg import plots
 from panelformula.models.quantreg.base_results import LinearResults
-from panelformula.models.quantreg.postestimation.term_members import TermMembers
-from panelformula.models.quantreg.summary import summarize
-from panelformula.report.caveats import footnote
-from panelformula.report.summary import Summary
+from panelformula.smoothing.scale import share_below
 from panelformula.solvers.check_loss import pseudo_r_squared
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class QuantileResults(LinearResults, TermMembers):
+class QuantileResults(LinearResults):
     """One quantile's results, from ``quantreg(...).fit(q)``. Names follow statsmodels."""
 
-    __slots__ = ()
+    _several = False
 
     @property
     def _k(self) -> int:
-        return self._ks[0]
+        return self._selected[0]
 
-    @property
-    def _table(self) -> Coefficients:
-        return self._fit.coefficients(self._k)
+    def _facts(self) -> Facts:
+        return [*super()._facts(), ("Pseudo R2", f"{self.prsquared:.4f}")]
 
     @property
     def q(self) -> float:
@@ -41,13 +40,8 @@ class QuantileResults(LinearResults, TermMembers):
     @property
     def df_inference(self) -> pd.Series:
         """The degrees of freedom of the t distribution behind each term's p-value and interval."""
-        return self._table.series(np.asarray(self._table.df))
-
-    @property
-    def bias(self) -> pd.Series:
-        """What a correction subtracted: zero in uncorrected results."""
-        plain = (self._fit.plain or self._fit).coefficients(self._k)
-        return plain.series(plain.params - self._table.params)
+        estimates = self._estimates
+        return estimates.labelled(estimates.df)
 
     @property
     def bandwidth(self) -> float | None:
@@ -75,13 +69,17 @@ class QuantileResults(LinearResults, TermMembers):
     @property
     def effects(self) -> dict[str, pd.Series]:
         """Each absorbed effect's values. All but the unit's average zero."""
-        groupings, factors = self._fit.binding.effects, self._fit.core.estimator.factors
+        groupings = self._fit.binding.effects
+        factors = self._fit.core.estimator.factors
         if not groupings:
             return {}
         loadings, values = self._fit.core.decompose(self._k)
         pairs = list(zip(groupings, [loadings[0], *values], strict=True))
         start = int(factors is not None and not factors.intercept)
-        return {g.name: pd.Series(v, g.labels.copy(), name=g.name) for g, v in pairs[start:]}
+        return {
+            effect.name: pd.Series(levels, effect.labels.copy(), name=effect.name)
+            for effect, levels in pairs[start:]
+        }
 
     @property
     def loadings(self) -> pd.DataFrame | None:
@@ -93,36 +91,6 @@ class QuantileResults(LinearResults, TermMembers):
         return pd.DataFrame(
             values.T, self._fit.design.effects[0].labels.copy(), self._fit.factor_names
         )
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of the coefficients."""
-        terms = self._fit.terms
-        return pd.DataFrame(self._fit.cov(slice(self._k, self._k + 1))[0, :, 0], terms, terms)
-
-    def conf_int(self, alpha: float = 0.05, *, method: str = "t") -> pd.DataFrame:
-        """Return confidence intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the level.
-        method : {"t", "percentile"}
-            From the standard errors, or from the quantiles of a bootstrap's draws.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The limits in columns 0 and 1.
-        """
-        return self._fit.coefficients(self._k, method).conf_int(alpha)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row a term: its estimate, test, interval, and whether it was `corrected`."""
-        return self._fit.tidy(self._k, alpha)
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the table of coefficients, with how they were made and what to beware of."""
-        return summarize(self._fit, self._ks, alpha, [("Pseudo R2", f"{self.prsquared:.4f}")])
 
     def predict(self, data: Any = None) -> pd.Series:
         """Return the fitted quantile of each row, effects included.
@@ -138,10 +106,16 @@ class QuantileResults(LinearResults, TermMembers):
         pandas.Series
             NaN, with a warning, at a missing value or an unknown unit, period or category.
         """
-        return self._fit.predict(self._ks, data).iloc[:, 0].rename(None)
+        return self._fit.predict(self._selected, data).iloc[:, 0].rename(None)
 
     def plot(
-        self, terms: Any = None, *, alpha: float = 0.05, ols: bool = False, ax: Any = None
+        self,
+        terms: Any = None,
+        *,
+        alpha: float = 0.05,
+        ols: bool = False,
+        ax: Any = None,
+        caveats: bool = True,
     ) -> "Figure":
         """Plot the coefficients with their intervals, and beside corrected ones the uncorrected.
 
@@ -150,11 +124,13 @@ class QuantileResults(LinearResults, TermMembers):
         terms : str or list of str, optional
             By default, all but the intercept.
         alpha : float
-            One less the intervals' level.
+            One minus the confidence level.
         ols : bool
             Mark the coefficients of `least_squares`.
         ax : Axes, optional
             Where to draw.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
 
         Returns
         -------
@@ -164,13 +140,13 @@ class QuantileResults(LinearResults, TermMembers):
         plain = self.params + self.bias if self.correction else None
         caption = f"Effect on the {self.q:g} quantile of {self._fit.design.outcome}"
         band = f"{100 - 100 * alpha:g}% confidence interval"
-        return footnote(
-            plots.coefficients(tidy, plain, self._means() if ols else None, caption, band, ax),
-            self.caveats,
-            ax is None,
-        )
+        means = self._mean_slopes() if ols else None
+        figure = plots.coefficients(tidy, plain, means, caption, band, ax)
+        return self._with_caveats(figure, caveats, ax)
 
-    def plot_effects(self, effect: str | None = None, *, ax: Any = None) -> "Figure":
+    def plot_effects(
+        self, effect: str | None = None, *, ax: Any = None, caveats: bool = True
+    ) -> "Figure":
         """Plot period effects over time, and a histogram of each other absorbed effect.
 
         Parameters
@@ -179,12 +155,15 @@ class QuantileResults(LinearResults, TermMembers):
             The one to plot. By default all, or the first if `ax` is a single Axes.
         ax : Axes or array of Axes, optional
             Where to draw.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        effects, time = self.effects, self._fit.design.time
+        effects = self.effects
+        time = self._fit.design.time
         if not effects:
             raise OptionError("This model has no fixed effects to plot. Add them after |.")
         if effect is None and ax is not None and np.size(ax) == 1:
@@ -194,4 +173,142 @@ class QuantileResults(LinearResults, TermMembers):
         if time is not None and time.name in effects:
             effects[time.name] = effects[time.name].reindex(time.labels)
         chosen = effects if effect is None else {effect: effects[effect]}
-        return plots.effects(chosen, time.name if time else None, ax)
+        figure = plots.effects(chosen, time.name if time else None, ax)
+        return self._with_caveats(figure, caveats, ax)
+
+
+class QuantileProcessResults(LinearResults):
+    """Results at a list of quantiles, in rising order. ``res[0.25]`` is one quantile's."""
+
+    _several = True
+
+    @property
+    def q(self) -> list[float]:
+        """The quantiles."""
+        return list(self._fit.core.plan.quantiles)
+
+    def __getitem__(self, q: float) -> QuantileResults:
+        for result in self:
+            if isinstance(q, Real) and abs(result.q - q) < 1e-7:
+                return result
+        raise UnknownQuantileError(f"q = {q!r} was not fitted. The quantiles are {self.q}.")
+
+    def __iter__(self) -> Iterator[QuantileResults]:
+        return (QuantileResults(self._fit, range(k, k + 1)) for k in self._selected)
+
+    def __contains__(self, q: object) -> bool:
+        return isinstance(q, Real) and round_quantile(q) in self.q
+
+    def __len__(self) -> int:
+        return len(self._selected)
+
+    def test_equal_slopes(self, terms: Any = None) -> JointTest:
+        """Test that slopes are the same at all the quantiles.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default, all but the intercept.
+
+        Returns
+        -------
+        JointTest
+            With ``statistic``, ``df`` and ``pvalue``.
+        """
+        return equal_across_quantiles(self._estimates, self._fit.choose_terms(terms))
+
+    def predict(self, data: Any = None, rearrange: bool = False) -> pd.DataFrame:
+        """Return each row's fitted quantiles, effects included.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows of known units. By default, the rows that the model was given.
+        rearrange : bool
+            Sort each row, so that its quantiles never cross.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column a quantile.
+        """
+        fitted = self._fit.predict(self._selected, data)
+        if rearrange:
+            return pd.DataFrame(np.sort(fitted.to_numpy(), axis=1), fitted.index, fitted.columns)
+        return fitted
+
+    def cdf(self, values: Any, data: Any = None) -> pd.Series:
+        """Return the outcome's distribution function that the fitted quantiles imply.
+
+        It is the share of fitted quantiles, over rows and quantiles, at or below each value, so
+        fit a fine and even grid such as ``numpy.arange(1, 20) / 20``.
+
+        Parameters
+        ----------
+        values : float or array_like
+            Values of the outcome.
+        data : table, optional
+            Counterfactual rows of known units, equally weighted. By default, the sample with its
+            weights.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        values = check_points("values", values)
+        design = self._fit.design
+        fitted = self.predict(data).to_numpy()
+        fitted = fitted[design.rows] if data is None else fitted[np.isfinite(fitted).all(axis=1)]
+        if not len(fitted):
+            raise OptionError("No row of the data can be predicted. Give rows of known units.")
+        weights = design.weights if data is None else None
+        shares = share_below(fitted, weights, values)
+        return pd.Series(shares, pd.Index(values, name=design.outcome), name="cdf")
+
+    def plot(
+        self,
+        terms: Any = None,
+        *,
+        alpha: float = 0.05,
+        uniform: bool = False,
+        ols: bool = True,
+        uncorrected: bool = True,
+        ax: Any = None,
+        caveats: bool = True,
+    ) -> "Figure":
+        """Plot each term's coefficients across the quantiles.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default, all but the intercept.
+        alpha, uniform
+            The band, as in `conf_int`.
+        ols : bool
+            Draw the coefficient of `least_squares`.
+        uncorrected : bool
+            Draw the uncorrected estimates beside corrected ones.
+        ax : Axes or array of Axes, optional
+            Where to draw, one a term. A single Axes takes all the terms together.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        chosen = self._fit.choose_terms(terms)
+        tidy = self.tidy(alpha, uniform)
+        tidy = pd.concat([tidy[tidy["term"] == term] for term in chosen])
+        plain = self.params + self.bias if self.correction and uncorrected else None
+        means = self._mean_slopes() if ols else None
+        band = f"{100 - 100 * alpha:g}% {'uniform' if uniform else 'pointwise'} band"
+        figure = plots.quantile_process(tidy, plain, means, band, ax)
+        return self._with_caveats(figure, caveats, ax)
+
+    def plot_effects(
+        self, q: float | None = None, *, ax: Any = None, caveats: bool = True
+    ) -> "Figure":
+        """Plot the fixed effects at `q`, by default the quantile nearest the median."""
+        most_central = min(self.q, key=lambda quantile: abs(quantile - 0.5))
+        return self[q or most_central].plot_effects(ax=ax, caveats=caveats)

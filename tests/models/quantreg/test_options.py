@@ -54,7 +54,7 @@ def test_bad_model_options(panel, options, message):
 
 def test_corrections_that_do_not_apply(panel):
     with pytest.raises(pfm.OptionError, match="pooled"):
-        fit(panel, "y ~ x").bias_corrected()
+        fit(panel, "y ~ x").bias_corrected("jackknife")
     with pytest.raises(pfm.OptionError, match="already"):
         fit(panel).bias_corrected().bias_corrected()
     with pytest.raises(pfm.OptionError, match="It has: jackknife"):

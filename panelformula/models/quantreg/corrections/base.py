@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from panelformula._typing import Bools, Floats, Ints
+from panelformula.base.diagnostics import Diagnostic
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.checks import Check
 from panelformula.inference.statistic import Combination, Measure
 from panelformula.linalg.sparse_equations import has_many_levels
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Tuning
@@ -47,7 +47,7 @@ class Corrected(NamedTuple):
     reached: Bools
     converged: Bools
     noise: Floats | float = 0.0
-    checks: Sequence[Check] = ()
+    checks: Sequence[Diagnostic] = ()
     expansion: Expansion | None = None
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.inference.checks import z_test
+from panelformula.inference.hypotheses import z_test
 from panelformula.linalg.groups import lagged_pairs
 from panelformula.linalg.products import inner
 from panelformula.models.quantreg.estimators.base import Estimator

@@ -6,7 +6,8 @@ import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats
-from panelformula.inference.checks import RARE, z_test
+from panelformula.base.diagnostics import RARE
+from panelformula.inference.hypotheses import z_test
 from panelformula.linalg.groups import level_sums
 from panelformula.linalg.threads import map_threads
 from panelformula.models.quantreg.corrections.feedback import measure_feedback

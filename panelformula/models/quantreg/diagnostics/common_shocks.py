@@ -6,12 +6,13 @@ from statistics import NormalDist
 import numpy as np
 
 from panelformula._typing import Floats, Ints
+from panelformula.base.diagnostics import RARE, Diagnostic
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.checks import RARE, Check
 from panelformula.inference.clusters import Clusters
 from panelformula.inference.hypotheses import p_values
 from panelformula.linalg.groups import Levels, bin_sums, constant_within
 from panelformula.linalg.products import inner, linear_combination
+from panelformula.models.quantreg.diagnostics import remedies
 from panelformula.models.quantreg.diagnostics.shock_loadings import PeriodPairs
 from panelformula.models.quantreg.estimators.base import Estimator
 
@@ -19,13 +20,11 @@ from panelformula.models.quantreg.estimators.base import Estimator
 _MISSING_VARIANCE = 0.25
 # Products that take a few hundredths of a second.
 _CHEAP = 300_000_000
-_NAME = "no common shocks"
-_CAVEAT = "Common shocks make standard errors up to {statistic:.1f} times too small for {terms}."
 
 
 def common_shocks(
     estimator: Estimator, quantiles: Sequence[float], clusters: Clusters
-) -> Iterator[Check]:
+) -> Iterator[Diagnostic]:
     """Check each slope. The statistic is the factor by which its standard error falls short.
 
     It is judged on the mean regression, whose period sums are free of incidental-parameter bias.
@@ -50,9 +49,6 @@ def common_shocks(
         else _within_periods(
             periods, regression.adjusted.resid if regression.lags else regression.resid
         )
-    )
-    advice = (
-        f'Add {"factors" if has_effects else "period effects"}, or use cov_type="driscoll-kraay".'
     )
     # Of normal errors' correlation, this much is left in the signs that a quantile depends on.
     normal = NormalDist()
@@ -79,8 +75,20 @@ def common_shocks(
                 excess, p_value = correlation * crowding, chance
         missing = max(left * excess * alone / clustered, 0.0) if alone < np.inf else 0.0
         passed = p_value > RARE or missing < _MISSING_VARIANCE
-        yield Check(
-            _NAME, np.sqrt(1 + missing), min(p_value, 1.0), passed, advice, _CAVEAT, first + j
+        yield Diagnostic(
+            "common-shocks",
+            "no common shocks",
+            passed=passed,
+            message="Common shocks make standard errors up to {statistic:.1f} times too small for "
+            "{terms}.",
+            remedies=(
+                remedies.ADD_PERIOD_EFFECTS,
+                remedies.ADD_FACTORS,
+                remedies.USE_DRISCOLL_KRAAY,
+            ),
+            terms=(first + j,),
+            statistic=np.sqrt(1 + missing),
+            p_value=min(p_value, 1.0),
         )
 
 
@@ -146,7 +154,7 @@ def _within_periods(periods: Ints, resid: Floats) -> tuple[float, float]:
     return (between / (len(sizes) - 1) - 1) / max(sizes.mean() - 1, 1), chance
 
 
-def cross_sectional_dependence(estimator: Estimator) -> Check:
+def cross_sectional_dependence(estimator: Estimator) -> Diagnostic:
     """Return Pesaran's (2021) CD test. Nearly every real panel fails it, so it is no caveat."""
     data, resid = estimator.sample, estimator.mean_regression.resid
     assert data.units is not None and data.periods is not None
@@ -156,5 +164,12 @@ def cross_sectional_dependence(estimator: Estimator) -> Check:
     products = np.square(bin_sums(data.periods, scaled)).sum() - scaled @ scaled
     statistic = float(products / np.sqrt(max(2.0 * float(sizes @ (sizes - 1)), 1.0)))
     p_value = float(p_values(np.array(statistic), np.inf))
-    advice = f'This alone need not matter. See the check "{_NAME}".'
-    return Check("cross-sectional independence (CD)", statistic, p_value, p_value > 0.05, advice)
+    return Diagnostic(
+        "cross-sectional-dependence",
+        "cross-sectional independence (CD)",
+        passed=p_value > 0.05,
+        message='This alone need not matter. See the check "no common shocks".',
+        statistic=statistic,
+        p_value=p_value,
+        category=None,
+    )

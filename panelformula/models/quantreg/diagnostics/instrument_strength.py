@@ -6,6 +6,7 @@ import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats
+from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.inference.auxiliary import Auxiliary
 from panelformula.inference.hypotheses import wald
 from panelformula.linalg.products import inner, linear_combination
@@ -73,3 +74,19 @@ def first_stage(estimator: Estimator, n_endogenous: int, errors: Auxiliary) -> l
             Strength(int(places[j]), statistic / len(z), len(z), df, p_value, share, conditional)
         )
     return found
+
+
+def strong_instruments(strength: Strength) -> Diagnostic:
+    """Check one endogenous regressor's first stage."""
+    return Diagnostic(
+        "weak-instruments",
+        "strong instruments (F)",
+        passed=strength.conditional_f >= WEAK,
+        message="The instruments are weak for {terms} (first-stage F = {statistic:.1f}), so the "
+        "estimate is biased and its confidence interval is unreliable.",
+        remedies=(Remedy("report conf_set(), which holds however weak they are"),),
+        terms=(int(strength.place),),
+        statistic=strength.conditional_f,
+        p_value=strength.p_value,
+        worst=min,
+    )

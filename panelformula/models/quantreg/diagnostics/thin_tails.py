@@ -9,8 +9,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.inference.checks import Check
+from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.linalg.products import inner
+from panelformula.models.quantreg.diagnostics import remedies
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
 from panelformula.smoothing.residual_density import hall_sheather
 
@@ -54,20 +55,24 @@ def unforced_share(q: float, n: int, n_coefficients: int) -> float:
     return float(1 - matters * forced)
 
 
-def enough_beyond(estimator: Estimator, estimates: Sequence[Estimate]) -> Iterator[Check]:
+def enough_beyond(estimator: Estimator, estimates: Sequence[Estimate]) -> Iterator[Diagnostic]:
     """Check each slope of a cross-section."""
-    for k, estimate in enumerate(estimates):
+    for estimate in estimates:
         counts = _beyond(estimator, estimate.q)
         for j in np.flatnonzero(np.isfinite(counts)).tolist():
-            yield Check(
+            yield Diagnostic(
+                "slope-rests-on-few",
                 "observations beyond the quantile",
-                counts[j],
-                np.nan,
-                counts[j] >= _TOO_FEW,
-                "Use a quantile nearer the median, transform a skewed regressor, or merge rare "
-                "categories.",
-                "At q = {quantiles} the estimate of {terms} rests on one or two observations "
-                "beyond the quantile, so its confidence interval can be too narrow.",
-                j,
-                k,
+                passed=counts[j] >= _TOO_FEW,
+                message="At q = {quantiles} the estimate of {terms} rests on one or two "
+                "observations beyond the quantile, so its confidence interval can be too narrow.",
+                remedies=(
+                    remedies.USE_CENTRAL_QUANTILE,
+                    Remedy("transform a skewed regressor"),
+                    Remedy("merge rare categories"),
+                ),
+                terms=(j,),
+                quantiles=(estimate.q,),
+                statistic=counts[j],
+                worst=min,
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats, Ints
+from panelformula.base.diagnostics import Diagnostic
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.statistic import Statistic
 from panelformula.linalg.basis import orthonormalize
@@ -257,13 +258,9 @@ class Estimator:
         """Return the coefficient vectors named in `component_names`, each with its influence."""
         return []
 
-    def notes(self, estimate: Estimate) -> list[str]:
-        """Return sentences for the summary."""
-        return []
-
-    def caveats(self, estimate: Estimate) -> list[str]:
-        """Return reasons of the estimator's own to doubt it."""
-        return []
+    def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
+        """Yield the checks and notes that only this estimator has."""
+        return iter(())
 
     def other_roots(self, estimate: Estimate, errors: Floats) -> Iterator[Floats]:
         """Yield other coefficients that fit as well, and are distinct given standard `errors`."""

@@ -1,5 +1,8 @@
 """Canay's (2011) two steps."""
 
+from collections.abc import Iterator
+
+from panelformula.base.diagnostics import Diagnostic
 from panelformula.models.quantreg.estimators.base import Estimate
 from panelformula.models.quantreg.estimators.exact import Exact
 from panelformula.models.quantreg.estimators.twostep import TwoStep
@@ -13,9 +16,10 @@ class Canay(TwoStep):
     options = ("lags", "maxiter", "tol")
     second_step = Exact
 
-    def notes(self, estimate: Estimate) -> list[str]:
-        """Warn of the bias that the original paper leaves out."""
-        return [
+    def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
+        """Tell of the bias that the original paper leaves out."""
+        yield Diagnostic.note(
+            "canay-bias",
             "Canay's estimator is biased in short panels (Chen and Huo 2021). Its standard errors "
-            "here allow for the first step, unlike the original's."
-        ]
+            "here allow for the first step, unlike the original's.",
+        )

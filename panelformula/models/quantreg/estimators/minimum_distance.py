@@ -1,11 +1,13 @@
 """Minimum distance (Melly and Pons 2023; Chetverikov, Larsen and Palmer 2016)."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats, Ints
+from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.data.panel_data import PanelData
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups, constant_within
@@ -91,18 +93,22 @@ class MinimumDistance(Estimator):
         regression = self.mean_regression
         return Influence(regression.influence(estimate.private["resid"]), regression.leverage())
 
-    def caveats(self, estimate: Estimate) -> list[str]:
+    def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
         """Say if something varies within units that their own regressions leave out."""
         data = self.sample
         assert data.units is not None
         others = [*data.effects, *([] if data.instruments is None else data.instruments)]
-        if all(constant_within(data.units.codes, each) for each in others):
-            return []
-        return [
-            "A fixed effect or an instrument varies within units, and the units' own regressions "
-            "leave it out, so the slopes can be biased. Take a unit to be a group in one period, "
-            'as in unit="state^year", or use another estimator.'
-        ]
+        yield Diagnostic(
+            "varies-within-units",
+            "fixed effects and instruments are constant within units",
+            passed=all(constant_within(data.units.codes, column) for column in others),
+            message="A fixed effect or an instrument varies within units, and the units' own "
+            "regressions leave it out, so the slopes can be biased.",
+            remedies=(
+                Remedy('take a unit to be a group in one period, as in unit="state^year"'),
+                Remedy("use another estimator"),
+            ),
+        )
 
 
 def _own_columns(data: PanelData) -> Floats:

@@ -1,10 +1,12 @@
 """Quantiles via moments: the location-scale model of Machado and Santos Silva (2019)."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from panelformula._typing import Floats
+from panelformula.base.diagnostics import Diagnostic
 from panelformula.linalg.layout import Layout
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
 from panelformula.models.quantreg.estimators.sandwich import Bread
@@ -94,13 +96,13 @@ class Moments(Estimator):
         steps = zip((self.least_squares[0], self._scale[0]), self._step_influences(), strict=True)
         return [(self.basis.to_slopes @ value, self._in_own_units(rows)) for value, rows in steps]
 
-    def notes(self, estimate: Estimate) -> list[str]:
+    def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
         """Count the fitted scales that are not positive."""
         scales = self._scale[1]
         if count := np.count_nonzero(scales <= 1e-12 * np.abs(scales).mean()):
-            return [
+            yield Diagnostic.note(
+                "negative-scales",
                 f"{count:,} of {len(scales):,} fitted scales are not positive, and the fitted "
                 "quantiles of those observations cross. Many would speak against a location-scale "
-                "model."
-            ]
-        return []
+                "model.",
+            )

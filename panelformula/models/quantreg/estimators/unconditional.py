@@ -1,11 +1,13 @@
 """Unconditional quantiles: regression of the recentred influence function (Firpo et al. 2009)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats
+from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
 from panelformula.smoothing.scale import quantile, robust_scale
 
@@ -62,14 +64,18 @@ class Unconditional(Estimator):
         rows -= np.outer(slopes, weights * (kernel / density - 1) / n)
         return Influence(rows, regression.leverage())
 
-    def caveats(self, estimate: Estimate) -> list[str]:
-        """Say if the outcome is heaped at the quantile."""
+    def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
+        """Check that the outcome is not heaped at the quantile."""
         heap = self.sample.outcome == estimate.private["centre"]
         share = self.weights @ heap / len(heap)
-        if share < _HEAP_SHARE or heap.sum() < _HEAP_COUNT:
-            return []
-        return [
-            f"The outcome is heaped at its {estimate.q:g} quantile: {share:.1%} of the "
-            "observations have that one value. It has no density there, so the coefficients depend "
-            "on the bandwidth and on which side the heap is counted. Compare nearby quantiles."
-        ]
+        yield Diagnostic(
+            "heaped-outcome",
+            "outcome is not heaped at the quantile",
+            passed=share < _HEAP_SHARE or heap.sum() < _HEAP_COUNT,
+            message="The outcome is heaped at its {quantiles} quantile: up to {statistic:.1%} of "
+            "the observations have that one value. It has no density there, so the coefficients "
+            "depend on the bandwidth and on which side the heap is counted.",
+            remedies=(Remedy("compare nearby quantiles"),),
+            quantiles=(estimate.q,),
+            statistic=share,
+        )

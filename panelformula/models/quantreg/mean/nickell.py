@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.inference.checks import z_test
+from panelformula.inference.hypotheses import z_test
 from panelformula.inference.statistic import Statistic
 from panelformula.linalg.period_grid import PeriodGrid
 from panelformula.linalg.products import linear_combination

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from panelformula._errors import OptionError
-from panelformula.inference import hypotheses
+from panelformula.base.diagnostics import (
+    Diagnostic,
+    Remedy,
+)
+from panelformula.inference.estimates import Estimates
+from panelformula.inference.joint_tests import JointTest, all_zero
 from panelformula.models.quantreg.labelled_fit import LabelledFit
-from panelformula.models.quantreg.postestimation.estimates import Estimates
-from panelformula.models.quantreg.postestimation.joint_tests import JointTest
-from panelformula.models.quantreg.postestimation.linear_tests import at_each_quantile
-from panelformula.models.quantreg.postestimation.restrictions import Restrictions
 from panelformula.report.numbers import listed
 from panelformula.report.terms import find_term, terms_holding
 
@@ -38,14 +39,22 @@ class EventStudy(NamedTuple):
         return [term for term in self.terms[: self.onset or 0] if term is not None]
 
     @property
-    def caveats(self) -> list[str]:
+    def diagnostics(self) -> list[Diagnostic]:
         """Say if the path rests on more than one period being zero."""
         zeros = [time for time, term in zip(self.times, self.terms, strict=True) if term is None]
         return [
-            f"Periods {listed(zeros)} are all held at zero, since the fixed effects leave too "
-            "little to estimate them. The path depends on that choice. Add units that are never "
-            "treated, or pool the distant periods."
-        ] * (len(zeros) > 1)
+            Diagnostic(
+                "several-reference-periods",
+                "one reference period",
+                passed=len(zeros) <= 1,
+                message=f"Periods {listed(zeros)} are all held at zero, since the fixed effects "
+                "leave too little to estimate them. The path depends on that choice.",
+                remedies=(
+                    Remedy("add units that are never treated"),
+                    Remedy("pool the distant periods"),
+                ),
+            )
+        ]
 
 
 def find_event_study(fit: LabelledFit, terms: Sequence[str], given: Any, onset: Any) -> EventStudy:
@@ -125,11 +134,11 @@ def event_table(found: Estimates, study: EventStudy, alpha: float) -> pd.DataFra
     """Return a row for each quantile and event time, with zero and no error at a reference."""
     picked = np.array([[term == each for each in found.terms] for term in study.terms], dtype=float)
     names = [term or "reference" for term in study.terms]
-    tables = [one.tidy(names, picked @ one.params[0], picked, alpha) for one in found.each()]
-    for table in tables:
-        table.insert(1, "event_time", study.times)
-        table.loc[~picked.any(axis=1), "std_error":"conf_high"] = np.nan
-    return pd.concat(tables, ignore_index=True)
+    table = found.combine(names, picked).table(alpha)
+    n_vectors = len(found.values)
+    table.insert(1, "event_time", study.times * n_vectors)
+    table.loc[np.tile(~picked.any(axis=1), n_vectors), "std_error":"conf_high"] = np.nan
+    return table
 
 
 def pretrend_test(found: Estimates, study: EventStudy) -> JointTest:
@@ -139,8 +148,4 @@ def pretrend_test(found: Estimates, study: EventStudy) -> JointTest:
             "No period before the event has a coefficient, so there is nothing to test. Name the "
             "first treated period with onset=, or the last untreated one with Treatment()."
         )
-    picked = np.eye(len(found.terms))[[found.terms.index(term) for term in study.earlier]]
-    own = Restrictions(picked, np.zeros(len(picked)), study.earlier)
-    matrix = at_each_quantile(found, own, joint=True).matrix
-    effect, cov = matrix @ found.params.ravel(), matrix @ found.cov @ matrix.T
-    return JointTest("No effect before the event", *hypotheses.wald(effect, cov, found.joint_df))
+    return all_zero(found, study.earlier, "No effect before the event")

@@ -7,13 +7,13 @@ from panelformula._errors import OptionError
 from panelformula._typing import Floats
 from panelformula.inference import hypotheses
 from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.joint_tests import JointTest
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.quantreg.diagnostics.instrument_strength import Strength, excluded
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
 from panelformula.models.quantreg.estimators.iv import Instrumented
 from panelformula.models.quantreg.labelled_fit import LabelledFit
-from panelformula.models.quantreg.postestimation.joint_tests import JointTest
 from panelformula.report.numbers import listed
 
 

@@ -9,23 +9,33 @@ import numpy as np
 
 from panelformula._errors import OptionError
 from panelformula._typing import Floats
+from panelformula.base.delta_method import Derived, about_row, of_expression, quantile_of
+from panelformula.base.diagnostics import (
+    MATERIAL,
+    Diagnostic,
+    Remedy,
+)
 from panelformula.formula.counterfactual import outcome_factors
-from panelformula.inference.checks import MATERIAL
+from panelformula.inference.estimates import Estimates
+from panelformula.inference.expressions import Expression
 from panelformula.linalg.groups import lagged_pairs
+from panelformula.models.quantreg.diagnostics import remedies
+from panelformula.models.quantreg.diagnostics.diagnose import for_fit
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.mean.lagged_outcomes import calendar_positions, find_lags
-from panelformula.models.quantreg.postestimation.delta import Derived, of_expression
-from panelformula.models.quantreg.postestimation.estimates import Estimates
-from panelformula.models.quantreg.postestimation.expressions import Expression
 from panelformula.report.numbers import listed
 from panelformula.report.terms import Spelling, spelling
 
 _TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(?|.""", re.DOTALL)
 # Of a regressor that was lagged by hand: a year of months.
 _LONGEST_LAG = 12
-_UNSTABLE = (
-    "{} has no long-run effect, and is NaN: the lags imply that a shock never dies out. Model the "
-    "outcome's change, or add period effects."
+_UNSTABLE = Diagnostic(
+    "no-long-run",
+    "shocks die out",
+    passed=False,
+    message="{terms} has no long-run effect, and is NaN: the lags imply that a shock never dies "
+    "out.",
+    remedies=(remedies.MODEL_THE_CHANGE, remedies.ADD_PERIOD_EFFECTS),
 )
 
 
@@ -40,7 +50,7 @@ class Adjustment(NamedTuple):
         return float(self.constant - self.weights @ params)
 
 
-def long_run(fit: LabelledFit, found: Estimates, alpha: float) -> list[Derived]:
+def long_run(fit: LabelledFit, found: Estimates, alpha: float, method: str) -> list[Derived]:
     """Return a row for each regressor and quantile."""
     speed, lagged = _adjustment(fit, found.terms)
     others = [t for t in found.terms if t not in {"Intercept", *lagged, *fit.binding.added}]
@@ -55,27 +65,34 @@ def long_run(fit: LabelledFit, found: Estimates, alpha: float) -> list[Derived]:
     rows = []
     for name, members in groups.items():
         ratio = partial(_ratio, np.isin(found.terms, members).astype(float), speed)
-        for one in found.each():
-            row = of_expression(one, name, Expression(ratio, [speed.at]), alpha)
-            if speed.at(one.params[0]) <= 0:
+        for one in found.vectors():
+            row = of_expression(one, name, Expression(ratio, [speed.at]), alpha, method)
+            if speed.at(one.values[0]) <= 0:
                 row.table.loc[:, "estimate":"conf_high"] = np.nan
-                row = Derived(row.table, [_UNSTABLE])
+                row = Derived(
+                    row.table, for_fit(fit, [about_row(_UNSTABLE, name, quantile_of(one))])
+                )
             rows.append(row)
     return rows
 
 
-def nickell_caveats(fit: LabelledFit, found: Estimates) -> list[str]:
+def nickell_diagnostics(fit: LabelledFit, found: Estimates) -> list[Diagnostic]:
     """Say if lags are left with Nickell's bias, ``(1 + rho) / T``, and it matters."""
     estimator, (speed, lagged) = fit.core.estimator, _adjustment(fit, found.terms)
     if fit.core.correction or not lagged or not estimator.sample.absorbs_unit:
         return []
-    one = found.one(len(found.quantiles) // 2)
-    bias = (2 - speed.at(one.params[0])) / estimator.sample.mean_length
-    if bias < MATERIAL * np.sqrt(speed.weights @ one.cov @ speed.weights):
-        return []
+    one = found.vector(len(found.values) // 2)
+    bias = (2 - speed.at(one.values[0])) / estimator.sample.mean_length
     return [
-        f"The Nickell bias of {listed(lagged)} is uncorrected, which makes long-run effects too "
-        "small. Use bias_corrected().long_run()."
+        Diagnostic(
+            "long-run-nickell-bias",
+            "lags have no Nickell bias",
+            passed=bool(bias < MATERIAL * np.sqrt(speed.weights @ one.cov @ speed.weights)),
+            message="The Nickell bias of {terms} is uncorrected, which makes long-run effects too "
+            "small.",
+            remedies=(Remedy("use bias_corrected().long_run()"),),
+            terms=tuple(lagged),
+        )
     ]
 
 

@@ -1,19 +1,18 @@
 """What ``get_margeff()`` returns."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import InferenceWarning
+from panelformula.base.diagnostics import Diagnostic, Remedy
+from panelformula.base.results import Description, Facts, Results
+from panelformula.inference.estimates import Estimates
 from panelformula.models.quantreg.labelled_fit import LabelledFit
-from panelformula.models.quantreg.postestimation.estimates import Estimates
 from panelformula.models.quantreg.postestimation.marginal_effects import Margin, Margins
-from panelformula.report.caveats import UNCORRECTED_MARK, Note, caveats_among, give_warnings
+from panelformula.models.quantreg.summary import describe_correction, quantile_fact
 from panelformula.report.numbers import brief, listed
-from panelformula.report.summary import Summary
-from panelformula.report.tables import Column, coefficient_table
 
 # statsmodels' names, with t for its z.
 _COLUMNS = {
@@ -26,58 +25,81 @@ _COLUMNS = {
 }
 
 
-class MarginalEffects:
-    """Average marginal effects, from ``get_margeff()``. They go into `etable` as results do."""
+class MarginalEffects(Results):
+    """Average marginal effects, from ``get_margeff()``. They have the members of other results."""
 
-    def __init__(
-        self, fit: LabelledFit, found: Estimates, columns: Sequence[Column], at: Any
-    ) -> None:
-        margins = Margins(fit)
-        self._margins, self._found, self._columns = margins.at(at), found, columns
+    def __init__(self, results: Any, at: Any) -> None:
+        self._results = results
+        self._fit: LabelledFit = results._fit
+        self._at = at
+        margins = Margins(self._fit)
+        self._margins = margins.at(at)
         self._grid = [] if at is None or isinstance(at, str) else list(at)
-        places = {term: j for j, term in enumerate(fit.design.terms)}
-        self._gradient = np.array(
-            [
-                [m.gradient[places[t]] if t in places else 0.0 for t in found.terms]
-                for m in self._margins
-            ]
-        )
-        where = f"at the {at}s of the continuous variables" if at in ("mean", "median") else ""
-        self._facts = [
-            ("Formula", fit.source.formula.text),
-            ("Quantile" + "s" * found.several, listed(found.quantiles, 20)),
-            ("Averaged", f"over {len(fit.design.y):,} observations {where}".strip()),
-            *[("Correction", fit.core.correction or "none")] * fit.correctable,
-            ("Covariance", fit.core.plan.covariance.describe()),
-        ]
-        self._own = _notes(fit, margins)
-        give_warnings(self._own)
+        self._own_diagnostics = list(_diagnose(self._fit, margins))
 
     @property
-    def caveats(self) -> tuple[str, ...]:
-        """Every reason to doubt these numbers, the fit's included."""
-        inherited = dict.fromkeys(caveat for each in self._columns for caveat in each.caveats)
-        return (*inherited, *caveats_among(self._own))
+    def _estimates(self) -> Estimates:
+        columns = {term: j for j, term in enumerate(self._fit.design.terms)}
+        gradients = [
+            [margin.gradient[columns[term]] if term in columns else 0.0 for term in self._fit.terms]
+            for margin in self._margins
+        ]
+        names = list(map(self._label, self._margins))
+        return self._results._estimates.combine(names, np.array(gradients))
+
+    @property
+    def _description(self) -> Description:
+        return self._fit.describe()._replace(title="Marginal effects")
+
+    @property
+    def _diagnostics(self) -> list[Diagnostic]:
+        inherited = [check for check in self._results._diagnostics if not check.is_note]
+        return [*inherited, *self._own_diagnostics]
+
+    def _facts(self) -> Facts:
+        fit = self._fit
+        averaged = f"over {self.nobs:,} observations"
+        if isinstance(self._at, str):
+            averaged += f" at the {self._at}s of the continuous variables"
+        facts = [
+            ("Formula", fit.source.formula.text),
+            quantile_fact(self._results._estimates.labels),
+            ("Averaged", averaged),
+        ]
+        if fit.correctable or fit.core.choice:
+            facts.append(("Correction", describe_correction(fit)))
+        return [*facts, ("Covariance", fit.core.plan.covariance.describe())]
+
+    def _heading(self, label: Any) -> str:
+        return f"dy/dx, q = {label}"
 
     def _label(self, margin: Margin) -> str:
-        values = {name: margin.at[name] for name in self._grid}
-        point = [f"{k} = {brief(v) if isinstance(v, float) else v}" for k, v in values.items()]
-        return margin.name + f" at {', '.join(point)}" * bool(point)
+        if not self._grid:
+            return margin.name
+        values = ((name, margin.at[name]) for name in self._grid)
+        point = (f"{name} = {brief(x) if isinstance(x, float) else x}" for name, x in values)
+        return f"{margin.name} at {', '.join(point)}"
 
-    def _tables(self, alpha: float) -> list[pd.DataFrame]:
-        names, gradient = list(map(self._label, self._margins)), self._gradient
-        return [e.tidy(names, gradient @ e.params[0], gradient, alpha) for e in self._found.each()]
+    @property
+    def correction(self) -> str | None:
+        """The bias correction in the coefficients behind these effects, if any."""
+        return self._fit.core.correction
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def bias_corrected(self, method: str = "auto") -> Self:
+        """Return the marginal effects of the corrected fit. `method` is as for that fit."""
+        return type(self)(self._results.bias_corrected(method), self._at)
+
+    def tidy(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Return a row for each quantile, variable and point, with ``at_x`` for each x in `at`."""
-        points = {f"at_{name}": [each.at[name] for each in self._margins] for name in self._grid}
-        names = [each.name for each in self._margins]
-        tables = [table.assign(term=names, **points) for table in self._tables(alpha)]
-        return pd.concat(tables, ignore_index=True)
+        table = super().tidy(alpha, uniform)
+        margins = self._margins * (len(table) // len(self._margins))
+        points = {f"at_{name}": [margin.at[name] for margin in margins] for name in self._grid}
+        return table.assign(term=[margin.name for margin in margins], **points)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the same under statsmodels' column names, indexed by variable."""
-        table = pd.concat(self._tables(alpha)).set_index(["q"] * self._found.several + ["term"])
+        estimates = self._estimates
+        table = estimates.table(alpha).set_index(["q", "term"] if estimates.several else "term")
         return table[list(_COLUMNS)].rename(columns=_COLUMNS)
 
     @property
@@ -90,31 +112,6 @@ class MarginalEffects:
         """Their standard errors."""
         return self.summary_frame()["Std. Err."]
 
-    def _left(self, table: pd.DataFrame) -> pd.Series:
-        """Mark the rows of a corrected fit that rest on an uncorrected term."""
-        return ~table["corrected"] & self._found.corrected.any()
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the table of effects, with how they were made and what to beware of."""
-        tidy = pd.concat(self._tables(alpha), ignore_index=True)
-        tidy.loc[self._left(tidy), "term"] += UNCORRECTED_MARK
-        table = coefficient_table(tidy, alpha, within="q" if self._found.several else None)
-        notes = [Note(text, InferenceWarning) for text in self.caveats]
-        lines = [note.line for note in dict.fromkeys([*notes, *self._own])]
-        return Summary("Marginal effects", self._facts, [table], lines)
-
-    def _table_columns(self, alpha: float) -> list[Column]:
-        """Return a column a quantile, for `etable`."""
-        return [
-            column._replace(
-                header=(column.header[0], f"dy/dx, {column.header[1]}"),
-                estimates=table.set_index("term"),
-                uncorrected=list(table["term"][self._left(table)]),
-                caveats=(*column.caveats, *caveats_among(self._own)),
-            )
-            for column, table in zip(self._columns, self._tables(alpha), strict=True)
-        ]
-
     def __repr__(self) -> str:
         return self.summary().as_text()
 
@@ -122,16 +119,28 @@ class MarginalEffects:
         return self.summary().as_html()
 
 
-def _notes(fit: LabelledFit, margins: Margins) -> list[Note]:
-    notes = [Note(f"{name} is left out: {why}.") for name, why in margins.left_out.items()]
-    if margins.steps:
-        text = f"A derivative leaves out the jumps of {listed(margins.steps)}. Read their params."
-        notes.append(Note(text, InferenceWarning))
+def _diagnose(fit: LabelledFit, margins: Margins) -> Iterator[Diagnostic]:
+    """Yield what a reader needs to know about how the margins were taken."""
+    for name, reason in margins.left_out.items():
+        yield Diagnostic.note("margin-left-out", f"{name} is left out: {reason}.")
+    yield Diagnostic(
+        "margin-misses-jumps",
+        "terms are smooth in their variables",
+        passed=not margins.steps,
+        message="A derivative leaves out the jumps of {terms}.",
+        remedies=(Remedy("read their params"),),
+        terms=tuple(margins.steps),
+    )
     if discrete := [name for name in margins.discrete if name not in margins.left_out]:
-        notes.append(Note(f"For {listed(discrete)}, the change from 0 or from the reference."))
+        yield Diagnostic.note(
+            "margin-is-a-difference",
+            f"For {listed(discrete)}, the effect is the change from 0 or from the reference.",
+        )
     if held := [*margins.held, *fit.binding.added]:
-        notes.append(Note(f"Held fixed: {listed(held)}."))
+        yield Diagnostic.note("margin-holds-fixed", f"Held fixed: {listed(held)}.")
     others = [term for term in fit.design.terms if term not in margins.held]
     if any(f"{shift}(" in term for term in others for shift in ("lag", "lead", "diff")):
-        notes.append(Note("A variable changes in every period at once, so its lags change too."))
-    return notes
+        yield Diagnostic.note(
+            "margin-moves-lags",
+            "A variable changes in every period at once, so its lags change too.",
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula._errors import EstimationError
-from panelformula.models.quantreg.postestimation.estimates import Estimates
+from panelformula.inference.estimates import Estimates
 from panelformula.models.quantreg.postestimation.event_study import (
     EventStudy,
     event_table,
@@ -41,16 +41,16 @@ def event_study(
     found: Estimates, study: EventStudy, outcome: str, alpha: float, ax: Any
 ) -> "Figure":
     """Draw each quantile's coefficients by event time, with its test of the earlier periods."""
-    tables = [event_table(one, study, alpha) for one in found.each()]
+    tables = [event_table(one, study, alpha) for one in found.vectors()]
     numeric = all(isinstance(time, Real) for time in study.times)
     places = np.array(study.times if numeric else range(len(study.times)), dtype=float)
     figure, (panel,) = style.panels(1, ax)
     gap = np.diff(places).min() * min(_OFFSET, _SPREAD / len(tables))
     entries: dict[str, Any] = {}
-    for k, (one, table) in enumerate(zip(found.each(), tables, strict=True)):
+    for k, (one, table) in enumerate(zip(found.vectors(), tables, strict=True)):
         x, look = places + gap * (k - (len(tables) - 1) / 2), style.series(k)
         look["linewidth"] = 1.1
-        name = f"q = {one.quantiles[0]:g}" if "q" in table else "Mean"
+        name = f"q = {one.labels[0]:g}" if "q" in table else "Mean"
         with suppress(EstimationError):
             if study.earlier:
                 p_value = pretrend_test(one, study).pvalue

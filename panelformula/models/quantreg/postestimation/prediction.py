@@ -6,20 +6,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import DataWarning, InferenceWarning, OptionError, warn
+from panelformula._errors import DataWarning, OptionError, warn
 from panelformula._options import check_share
 from panelformula._typing import Floats
+from panelformula.base.diagnostics import (
+    MATERIAL,
+    Diagnostic,
+    Remedy,
+    caveats_among,
+    raise_caveats,
+)
 from panelformula.formula.new_rows import new_rows
 from panelformula.inference.auxiliary import Auxiliary
-from panelformula.inference.checks import MATERIAL
-from panelformula.inference.coefficients import Coefficients
+from panelformula.inference.estimates import Estimates
+from panelformula.inference.hypotheses import critical_values
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
 from panelformula.models.quantreg.estimators.quantile_loss import QuantileLoss
 from panelformula.models.quantreg.labelled_fit import LabelledFit
-from panelformula.models.quantreg.postestimation.estimates import Estimates
-from panelformula.report.numbers import listed
 
 
 class Level(NamedTuple):
@@ -48,37 +53,48 @@ class Prediction:
         self, fit: LabelledFit, ks: range, found: Estimates, data: Any, caveats: Sequence[str]
     ) -> None:
         self._index, x = _regressors(fit, data)
-        self._found, self._rows, biased = found, [], []
-        for k, one in zip(ks, found.each(), strict=True):
+        self._estimates = found
+        #: For each quantile, the rows' predictions, standard errors and degrees of freedom.
+        self._rows: list[tuple[Floats, Floats, Floats]] = []
+        biased = []
+        for k, vector in zip(ks, found.vectors(), strict=True):
             level = _level(fit, k)
-            part = one.derive((), x @ one.params[0] + level.value, x + level.slopes)
-            errors = np.sqrt(part.errors**2 + level.variance)
-            values = part.params - level.bias * bool(fit.core.correction)
-            self._rows.append(Coefficients((), values, errors, np.minimum(part.df, level.df)))
-            if not fit.core.correction and (abs(level.bias) > MATERIAL * errors).any():
-                biased.append(one.quantiles[0])
-        own = [
-            f"At q = {listed(biased)} the fixed effects, each a quantile of few observations, are "
-            "biased by much of a standard error. Use bias_corrected().get_prediction()."
-        ] * bool(biased)
-        for caveat in own:
-            warn(caveat, InferenceWarning)
-        self.caveats = (*caveats, *own)
+            gradient = x + level.slopes
+            errors = np.sqrt(vector.errors_along(gradient) ** 2 + level.variance)
+            values = x @ vector.values[0] + level.value
+            if fit.core.correction:
+                values -= level.bias
+            elif (abs(level.bias) > MATERIAL * errors).any():
+                biased.append(vector.labels[0])
+            self._rows.append((values, errors, np.minimum(vector.least_df(gradient), level.df)))
+        check = Diagnostic(
+            "biased-fixed-effects",
+            "fixed effects are nearly unbiased",
+            passed=not biased,
+            message="At q = {quantiles} the fixed effects, each a quantile of few observations, "
+            "are biased by much of a standard error.",
+            remedies=(Remedy("use bias_corrected().get_prediction()"),),
+            quantiles=tuple(biased),
+        )
+        raise_caveats([check])
+        self.caveats = (*caveats, *caveats_among([check]))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper`` for each row."""
-        names, alpha = (
-            ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"],
-            check_share("alpha", alpha),
-        )
-        tables = [
-            pd.DataFrame(
-                np.vstack([e.params, e.errors, e.bounds(alpha)]).T, self._index.copy(), names
-            )
-            for e in self._rows
-        ]
-        several = self._found.several
-        table = pd.concat(tables, keys=self._found.quantiles, names=["q"]) if several else tables[0]
+        alpha = check_share("alpha", alpha)
+        tables = []
+        for values, errors, df in self._rows:
+            half_width = critical_values(alpha, df) * errors
+            columns = {
+                "mean": values,
+                "mean_se": errors,
+                "mean_ci_lower": values - half_width,
+                "mean_ci_upper": values + half_width,
+            }
+            tables.append(pd.DataFrame(columns, self._index.copy()))
+        table = tables[0]
+        if self._estimates.several:
+            table = pd.concat(tables, keys=self._estimates.labels, names=["q"])
         table.attrs["caveats"] = self.caveats
         return table
 

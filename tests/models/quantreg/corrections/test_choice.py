@@ -62,7 +62,7 @@ def test_a_caveat_shows_in_every_output():
     for figure in (jackknifed.plot(), jackknifed[0.5].plot()):
         assert "explosive" in " ".join(each.get_text() for each in figure.texts)
     table = jackknifed[0.5].diagnostics()
-    assert list(table) == ["check", "term", "statistic", "p_value", "passed", "advice"]
+    assert list(table) == ["check", "term", "statistic", "p_value", "passed", "advice", "code"]
     row = table.set_index("check").loc["lags are not explosive"]
     assert not row["passed"] and row["statistic"] == pytest.approx(jackknifed.params.iloc[0, 1])
     with quietly():

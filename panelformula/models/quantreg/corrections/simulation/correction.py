@@ -112,5 +112,5 @@ class Simulation(Correction):
             share = np.abs(trial.shrinkage) / max(abs(trial.quantile), 1.0)
             share = np.maximum(share, 1 / estimator.sample.mean_length)
             harm = np.abs(gap) * share / (trial.standard_errors[-p:] + 1e-300)
-            found.append(model_checks.Misfit(gap, error, harm))
+            found.append(model_checks.Misfit(estimate.q, gap, error, harm))
         return found

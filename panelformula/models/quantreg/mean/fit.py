@@ -6,24 +6,25 @@ from functools import cached_property
 
 import numpy as np
 
-from panelformula._errors import EstimationError, InferenceWarning
+from panelformula._errors import EstimationError
 from panelformula._typing import Floats, Ints
+from panelformula.base.diagnostics import (
+    MATERIAL,
+    Diagnostic,
+    Remedy,
+)
 from panelformula.data.types import Grouping
 from panelformula.inference.auxiliary import Auxiliary
-from panelformula.inference.checks import MATERIAL
 from panelformula.inference.covariances.base import repair
 from panelformula.inference.covariances.cluster import Cluster
+from panelformula.inference.estimates import Estimates
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import constant_within, level_sums
 from panelformula.linalg.products import inner
-from panelformula.models.local_projections.fit import ProjectionFit
-from panelformula.models.quantreg.diagnostics.instrument_strength import WEAK
+from panelformula.models.quantreg.diagnostics.instrument_strength import strong_instruments
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.mean.regression import MeanRegression
-from panelformula.models.quantreg.postestimation.estimates import Estimates
-from panelformula.report.caveats import Note
-from panelformula.report.numbers import listed
 
 
 class MeanFit:
@@ -73,8 +74,7 @@ class MeanFit:
         else:
             error = self.errors(rows)
             cov, df, least = error.cov[0, :, 0], error.df, error.joint_df
-        none = np.zeros(len(rows), dtype=bool)
-        return Estimates(self.terms, [np.nan], False, self.params[None], cov, df, least, none)
+        return Estimates.from_covariance(self.terms, self.params, cov, df, joint_df=least)
 
     def _clustered(self, rows: Floats, groups: Sequence[Ints]) -> tuple[Floats, float]:
         """Return the covariance with fixest's small-sample factors, and its degrees of freedom."""
@@ -92,30 +92,40 @@ class MeanFit:
             repair(cov[None, :, None], np.minimum(parts[0], parts[1])[None, :, None])
         return cov * (n - 1) / spare * count / (count - 1), count - 1.0
 
-    def notes(self) -> Iterator[Note]:
-        """Yield what least squares shares of the fit's doubts, and its own Nickell bias."""
-        fit, regression = self.fit, self.regression
-        core = fit.core.plain or fit.core
-        errors = np.sqrt(self.estimates.cov.diagonal())
-        shift = np.abs(regression.adjusted.slopes.value[self.kept] - self.params)
-        shocked = [c.term for c in core.checks if c.name == "no common shocks" and not c.passed]
-        doubts = {
-            "Least squares is uncorrected, and has a Nickell bias in {}. Compare it with the "
-            "uncorrected quantiles.": np.array(self.terms)[shift > MATERIAL * errors].tolist(),
-            "Common shocks make the standard errors too small for {}. Fit with "
-            'cov_type="driscoll-kraay".': [fit.names[j] for j in shocked if j is not None],
-            "The instruments are weak for {}, so 2SLS is biased and its confidence interval "
-            "unreliable.": [fit.names[e.place] for e in fit.first_stage if e.conditional_f < WEAK],
-            "One or two clusters carry nearly all the information on {}, so the standard error "
-            "there can be far too small.": [
-                fit.names[j] for j in fit.kept if core.uncertainty.narrow[:, j].all()
-            ],
-        }
-        for text, terms in doubts.items():
-            if terms := [term for term in terms if term in self.terms]:
-                yield Note(text.format(listed(terms)), InferenceWarning)
-        if isinstance(core, ProjectionFit) and core.horizon and regression.data.absorbs_unit:
-            text = "Least squares keeps the Nickell bias that grows with the horizon."
-            yield Note(text, InferenceWarning)
+    def diagnose(self) -> Iterator[Diagnostic]:
+        """Yield the checks of the quantile fit that bear on least squares too, and its own."""
+        core = self.fit.core.plain or self.fit.core
+        nickell_bias = self.params - self.regression.adjusted.slopes.value[self.kept]
+        biased = np.abs(nickell_bias) > MATERIAL * self.estimates.errors[0]
+        yield Diagnostic(
+            "least-squares-nickell-bias",
+            "no Nickell bias",
+            passed=not biased.any(),
+            message="Least squares is uncorrected, and has a Nickell bias in {terms}.",
+            remedies=(Remedy("compare it with the uncorrected quantiles"),),
+            terms=tuple(np.array(self.terms)[biased].tolist()),
+        )
+        yield from (check for check in core.checks if check.code == "common-shocks")
+        for strength in self.fit.first_stage:
+            yield replace(strong_instruments(strength), remedies=())
+        narrow = [j for j in self.fit.kept if core.uncertainty.narrow[:, j].all()]
+        dominated = tuple(self.fit.names[j] for j in narrow if self.fit.names[j] in self.terms)
+        yield Diagnostic(
+            "dominant-cluster",
+            "enough clusters or draws",
+            passed=not dominated,
+            message="One or two clusters carry nearly all the information on {terms}, so the "
+            "standard error there can be far too small.",
+            terms=dominated,
+        )
+        if core.horizon and self.regression.data.absorbs_unit:
+            yield Diagnostic(
+                "horizon-bias-remains",
+                "correction allows for the horizon",
+                passed=False,
+                message="Least squares keeps the Nickell bias that grows with the horizon.",
+            )
         if core.estimator.factors and core.estimator.factors.count:
-            yield Note("The standard errors take the estimated factors as known.")
+            yield Diagnostic.note(
+                "factors-taken-as-known", "The standard errors take the estimated factors as known."
+            )

@@ -10,7 +10,7 @@ import numpy as np
 from panelformula._errors import OptionError
 from panelformula._options import suggestion
 from panelformula._typing import Floats
-from panelformula.models.quantreg.postestimation.restrictions import number_terms
+from panelformula.inference.restrictions import number_terms
 from panelformula.report.numbers import listed
 
 Function = Callable[[Floats], Any]

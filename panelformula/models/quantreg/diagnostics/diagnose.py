@@ -1,0 +1,70 @@
+"""Gathering every check of a fit, with its terms named and only the advice that applies."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from panelformula.base.diagnostics import Diagnostic
+from panelformula.linalg.groups import constant_within
+from panelformula.models.quantreg.diagnostics import (
+    remaining_bias,
+    sample,
+    standard_errors,
+)
+from panelformula.models.quantreg.diagnostics.instrument_strength import strong_instruments
+from panelformula.models.quantreg.diagnostics.remedies import Feature
+from panelformula.models.quantreg.labelled_fit import LabelledFit
+
+
+def diagnose(fit: LabelledFit, selected: range) -> list[Diagnostic]:
+    """Return the checks and notes on the quantiles at the `selected` positions."""
+    return for_fit(fit, _all_checks(fit, selected))
+
+
+def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
+    core = fit.core
+    yield from sample.diagnose(fit, selected)
+    for k in selected:
+        yield from core.estimator.diagnose(core.estimates[k])
+    yield from remaining_bias.diagnose(fit)
+    yield from standard_errors.diagnose(fit, selected)
+    quantiles = fit.quantiles(selected)
+    yield from (check for check in core.checks if check.concerns(quantiles))
+    yield from map(strong_instruments, fit.first_stage)
+
+
+def for_fit(fit: LabelledFit, diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """Name the terms of these diagnostics, and keep the remedies that this fit can use."""
+    present = features(fit)
+    return [diagnostic.for_model(fit.names, present) for diagnostic in diagnostics]
+
+
+def features(fit: LabelledFit) -> set[Feature]:
+    """Return what the model has, and what it could have."""
+    core = fit.core
+    estimator = core.estimator
+    time = fit.design.time
+    effects = fit.binding.effects
+    holds = {
+        Feature.CALENDAR: time is not None,
+        Feature.PERIOD_EFFECTS: time is not None
+        and any(constant_within(effect.codes, time.codes) for effect in effects),
+        Feature.UNIT_TRENDS: _has_unit_trends(fit),
+        Feature.LAGGED_OUTCOME: bool(estimator.mean_regression.lags),
+        Feature.DRISCOLL_KRAAY: core.plan.covariance.name == "driscoll-kraay",
+        Feature.TAKES_FACTORS: "factors" in estimator.options,
+        Feature.OFFERS_SIMULATION: "simulation" in estimator.corrections,
+        Feature.DEFAULT_CORRECTION: core.choice is not None,
+        Feature.PROJECTION: core.horizon is not None,
+    }
+    return {feature for feature, present in holds.items() if present}
+
+
+def _has_unit_trends(fit: LabelledFit) -> bool:
+    """Say whether an observed factor rises in step with the calendar."""
+    time = fit.design.time
+    if time is None or not len(fit.design.observed):
+        return False
+    positions = time.positions[time.codes]
+    varying = (factor for factor in fit.design.observed if np.ptp(factor) > 0)
+    return any(abs(np.corrcoef(factor, positions)[0, 1]) > 0.999 for factor in varying)

@@ -1,0 +1,112 @@
+"""What bias is left in a fit: all of it before a correction, and what a correction misses."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from panelformula.base.diagnostics import Diagnostic, Remedy
+from panelformula.models.quantreg.corrections.choice import UNHALVED, unhalved_share
+from panelformula.models.quantreg.corrections.jackknife import holds_level
+from panelformula.models.quantreg.diagnostics.remedies import COMPARE_WITH_JACKKNIFE, Feature
+from panelformula.models.quantreg.labelled_fit import LabelledFit
+from panelformula.report.numbers import brief
+
+# The bias falls as 1/T, and the source papers still correct it at this length.
+_SHORT_PANEL = 50
+
+
+def diagnose(fit: LabelledFit) -> Iterator[Diagnostic]:
+    """Yield the advice to correct, or else the checks of what the correction reached."""
+    correction = fit.core.correction
+    if correction is None:
+        yield from _short_panel(fit)
+        return
+    if correction == "simulation":
+        yield _lags_recognised(fit)
+    yield _reached_every_term(fit)
+    if correction == "jackknife":
+        yield from _unhalved_units(fit)
+    if fit.design.time is None and not fit.core.estimator.needs_unit:
+        yield _row_order(fit)
+
+
+def _short_panel(fit: LabelledFit) -> Iterator[Diagnostic]:
+    estimator = fit.core.estimator
+    units = estimator.sample.units
+    length = fit.observations_per_unit
+    biased = estimator.has_unit_parameters and estimator.incidental
+    if units and biased and (length < _SHORT_PANEL or units.count > length):
+        yield Diagnostic.note(
+            "uncorrected",
+            f"With {brief(round(length, 1))} observations for each unit the panel is short, so the "
+            "coefficients have an incidental-parameter bias (with a lagged outcome, a Nickell "
+            "bias).",
+            remedies=(Remedy("use .bias_corrected()"),),
+        )
+
+
+def _lags_recognised(fit: LabelledFit) -> Diagnostic:
+    """Look for terms built from the outcome's own past that are not linear in it."""
+    design = fit.design
+    estimator = fit.core.estimator
+    pasts = [name for name in fit.source.lagged_outcomes(design) if design.outcome in name]
+    plain_lags = estimator.mean_regression.lags.columns
+    others = np.setdiff1d(np.flatnonzero(estimator.basis.kept), plain_lags)
+    missed = tuple(
+        design.terms[j] for j in others if any(past in design.terms[j] for past in pasts)
+    )
+    return Diagnostic(
+        "nonlinear-lag",
+        "lags of the outcome are linear",
+        passed=not missed,
+        message="The simulation takes {terms} as exogenous, since it is not a plain lag of the "
+        "outcome, so its Nickell bias remains.",
+        remedies=(COMPARE_WITH_JACKKNIFE,),
+        terms=missed,
+    )
+
+
+def _reached_every_term(fit: LabelledFit) -> Diagnostic:
+    uncorrected = tuple(fit.uncorrected_terms)
+    message = (
+        "Left uncorrected, since one half of the panel cannot identify them: {terms}. They keep "
+        "the uncorrected estimate and its standard error"
+    )
+    if uncorrected and holds_level(fit.core.estimator, fit.core.corrected):
+        message += ", but for a shift of the intercept that keeps the fit's mean"
+    simulate = Remedy(
+        'use bias_corrected("simulation"), which needs no halves',
+        needs=(Feature.OFFERS_SIMULATION,),
+    )
+    return Diagnostic(
+        "terms-left-uncorrected",
+        "correction reached every term",
+        passed=not uncorrected,
+        message=message + ".",
+        remedies=(simulate,),
+        terms=uncorrected,
+    )
+
+
+def _unhalved_units(fit: LabelledFit) -> Iterator[Diagnostic]:
+    estimator = fit.core.estimator
+    if not estimator.sample.units or estimator.min_rows == 1:
+        return
+    share = unhalved_share(estimator)
+    if share > UNHALVED:
+        yield Diagnostic.note(
+            "units-too-short-to-halve",
+            f"{share:.0%} of the observations are in units too short to halve (under "
+            f"{2 * estimator.min_rows}), so the jackknife removes only part of their bias.",
+        )
+
+
+def _row_order(fit: LabelledFit) -> Diagnostic:
+    """Say that rows stood in for periods. It is a caveat if some column looks like the period."""
+    message = (
+        "The correction took each unit's row order as its time order. If that is wrong, name the "
+        f"period with time=.{fit.source.why_no_time}"
+    )
+    if fit.source.why_no_time:
+        return Diagnostic("row-order", "the data have a time order", passed=False, message=message)
+    return Diagnostic.note("row-order", message)
