@@ -30,6 +30,10 @@ class UnknownQuantileError(OptionError, KeyError):
     __str__ = OptionError.__str__
 
 
+class MissingPackageError(OptionError, ImportError):
+    """What was asked for needs an optional package that is not installed."""
+
+
 class EstimationError(PanelFormulaError):
     """The sample cannot support the estimate that was asked for."""
 

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 import panelformula as pfm
-from panelformula.report import markup
+from panelformula.report.formats import markdown
 from tests.support import fit
 
 FORMULA = "y ~ x*z + log(w) + I(x**2) + lag(z) + `a b` + C(g, Treatment('b')):w + w | id"
@@ -61,7 +61,7 @@ def test_a_label_for_nothing_draws_a_warning(panel):
     ],
 )
 def test_a_note_is_a_plain_paragraph_in_markdown(note, written):
-    assert markup.markdown_paragraph(note) == written
+    assert markdown.paragraph(note) == written
 
 
 def test_saved_tables(panel, tmp_path):
