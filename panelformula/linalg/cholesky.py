@@ -1,4 +1,4 @@
-"""Cholesky factors of dense matrices."""
+"""Cholesky factors of dense matrices that may be singular, or nearly so."""
 
 from collections.abc import Callable, Iterable
 
@@ -8,19 +8,20 @@ from scipy.linalg import lapack
 from panelformula._typing import Floats
 from panelformula.linalg.products import ONE_THREAD
 
+#: Takes the right-hand side ``b`` and returns ``A^-1 b``.
 Solver = Callable[[Floats], Floats]
 
 INDEFINITE = "The shared equations are not positive definite."
-#: Relative to each column's own weight. The smallest covers the constant that effects share with
-#: the units; the larger ones are tried when rounding has eaten the complement.
+#: Added to the diagonal, as shares of `ridge_scales`. The smallest covers the constant that further
+#: fixed effects share with the units'; the larger ones are tried when rounding has defeated it.
 RIDGES = (1e-13, 1e-11, 1e-9)
 
 
-def sizes(diagonal: Floats) -> Floats:
-    """Return the weight of each column, that a ridge is a share of."""
-    size = np.abs(diagonal)
-    size[size == 0] = size.max(initial=0.0) or 1.0
-    return size
+def ridge_scales(diagonal: Floats) -> Floats:
+    """Return the size of each diagonal entry, with the largest in the place of any zero."""
+    scales = np.abs(diagonal)
+    scales[scales == 0] = scales.max(initial=0.0) or 1.0
+    return scales
 
 
 def cholesky(matrix: Floats, ridges: Iterable[Floats | float] = (0.0,)) -> Solver:
@@ -41,3 +42,41 @@ def cholesky(matrix: Floats, ridges: Iterable[Floats | float] = (0.0,)) -> Solve
             if not failed:
                 return lambda right: lapack.dpotrs(upper, right)[0]
     raise np.linalg.LinAlgError(INDEFINITE)
+
+
+class StackedCholesky:
+    """The factors of many small matrices, as `cholesky` would give them one by one.
+
+    Parameters
+    ----------
+    matrices : (problems, m, m) array
+        Only the lower triangles are read.
+    ridges : iterable of (problems, m) arrays
+        Each matrix takes the first that makes it positive definite. If none does it has `failed`,
+        and its solution is zero.
+    """
+
+    def __init__(self, matrices: Floats, ridges: Iterable[Floats]) -> None:
+        n_problems, size, _ = matrices.shape
+        lower = np.flatnonzero(np.tri(size, dtype=bool))
+        diagonal = np.flatnonzero(lower % (size + 1) == 0)
+        self._packed = np.empty((n_problems, len(lower)))
+        self.failed = np.ones(n_problems, dtype=bool)
+        for ridge in ridges:
+            waiting = np.flatnonzero(self.failed)
+            packed = matrices.reshape(n_problems, -1).take(lower, axis=1)[waiting]
+            packed[:, diagonal] += ridge[waiting]
+            # Each row is factored in place.
+            self.failed[waiting] = [lapack.dpptrf(size, row, 0, 1)[1] for row in packed]
+            self._packed[waiting] = packed
+            if not self.failed.any():
+                break
+
+    def solve(self, right: Floats) -> Floats:
+        """Solve each problem's equations for its row of `right`, (problems, m)."""
+        solutions = np.array(right, dtype=float, order="C")
+        size = solutions.shape[1]
+        for packed, column in zip(self._packed, solutions[:, :, None], strict=True):
+            lapack.dpptrs(size, packed, column, 0, 1)
+        solutions[self.failed] = 0.0
+        return solutions

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise, starmap
+from math import ceil
 
 import numpy as np
 
@@ -261,92 +262,112 @@ class Layout:
 
 
 # The most rows in a stack. A larger one leaves the cache, and waits longer for its slowest problem.
-_ROWS = 30_000
+_STACK_ROWS = 30_000
 # Fewer problems than this save less than joining them costs.
-_FEWEST = 4
+_MIN_STACKED = 4
 # With more slopes the regressors leave the cache: a stack saves little at 30, and at 80 it loses.
-# With more shared coefficients in all, the time goes into factoring each problem's own equations.
-_FEW_SLOPES, _FEW_SHARED = 25, 100
+_MAX_STACKED_SLOPES = 25
+# With more shared coefficients, the time goes into factoring each problem's own equations.
+_MAX_STACKED_SHARED = 100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stack(Layout):
-    """The rows and units of like layouts, one after another.
+    """Several small problems, one after another, so that one pass of a solver serves them all.
 
-    Each problem has shared coefficients of its own, so these have the shape (problems, `n_shared`).
+    On a thousand observations a solver's time is Python's overhead, which a stack pays once. Every
+    problem keeps its own step lengths and stopping rule, and so takes the steps that it would
+    alone. Its shared coefficients are its own too, so these have the shape (problems, `n_shared`).
+
+    Attributes
+    ----------
+    row_counts, unit_counts : (problems,) array
+        The number of rows and of units in each problem. A pooled stack has no `unit_counts`.
     """
 
-    parts: Sequence[Layout] = field(default=(), repr=False)
+    row_counts: Ints
+    unit_counts: Ints | None = None
 
     @classmethod
-    def of(cls, parts: Sequence[Layout]) -> "Stack":
+    def of(cls, layouts: Sequence[Layout]) -> "Stack":
         """Join layouts that `group_into_stacks` put together."""
-        first, sizes = parts[0], [each.units.sizes for each in parts if each.units]
+        unit_sizes = [layout.units.sizes for layout in layouts if layout.units]
+        effects = zip(*(layout.effects for layout in layouts), strict=True)
+        factors = None
+        if layouts[0].factors is not None:
+            factors = np.hstack([layout.row_factors for layout in layouts])
         return cls(
-            np.hstack([each.x for each in parts]),
-            Groups(np.concatenate(sizes)) if sizes else None,
-            None if first.factors is None else np.hstack([each.row_factors for each in parts]),
-            tuple(map(np.concatenate, zip(*(each.effects for each in parts), strict=True))),
-            first.levels,
-            parts=parts,
+            np.hstack([layout.x for layout in layouts]),
+            Groups(np.concatenate(unit_sizes)) if unit_sizes else None,
+            factors,
+            tuple(map(np.concatenate, effects)),
+            layouts[0].levels,
+            row_counts=np.array([layout.n_rows for layout in layouts]),
+            unit_counts=np.array([len(sizes) for sizes in unit_sizes]) if unit_sizes else None,
         )
 
     @cached_property
     def problem_rows(self) -> Groups:
         """The rows of each problem."""
-        return Groups(np.array([each.n_rows for each in self.parts]))
+        return Groups(self.row_counts)
 
     @cached_property
     def problem_units(self) -> Groups | Whole:
         """The units of each problem."""
-        counts = [each.units.count for each in self.parts if each.units]
-        return Groups(np.array(counts)) if counts else Whole(0)
+        return Whole(0) if self.unit_counts is None else Groups(self.unit_counts)
 
     @cached_property
-    def _places(self) -> list[Ints]:
+    def chunks(self) -> list[tuple[slice, slice, Layout]]:
+        """The whole stack, which is never cut."""
+        return [(slice(0, self.n_rows), slice(None), replace(self))]
+
+    @cached_property
+    def _stacked_codes(self) -> list[Ints]:
         """For each further effect, where each row's level lies among all problems' levels."""
-        problems = self.problem_rows.codes
-        return [problems * n + codes for codes, n in zip(self.effects, self.levels, strict=True)]
+        pairs = zip(self.effects, self.levels, strict=True)
+        return [self.problem_rows.codes * n_levels + codes for codes, n_levels in pairs]
 
     def level_sums(self, effect: int, values: Floats) -> Floats:
-        """Sum `values` within each problem's levels of a further effect."""
-        count = len(self.parts)
-        return bin_sums(self._places[effect], values, count * self.levels[effect]).reshape(
-            count, -1
-        )
+        """Sum `values` within each problem's levels of a further effect, (problems, levels)."""
+        shape = self.problem_rows.count, self.levels[effect]
+        return bin_sums(self._stacked_codes[effect], values, shape[0] * shape[1]).reshape(shape)
 
     def shared_sums(self, values: Floats) -> Floats:
-        """Return the products of `values` with every shared column."""
-        levels = (self.level_sums(j, values) for j in range(len(self.effects)))
-        return np.hstack([self.problem_rows.sum(self.x, values).T, *levels])
+        """Return the products of `values` with every shared column, (problems, `n_shared`)."""
+        by_level = (self.level_sums(effect, values) for effect in range(len(self.effects)))
+        return np.hstack([self.problem_rows.sum(self.x, values).T, *by_level])
 
     def shared_fit(self, shared: Floats) -> Floats:
         """Return the fitted values of the shared coefficients."""
-        slopes, *values = self.split(shared)
-        fitted = np.einsum("pn,pn->n", self.problem_rows.spread(slopes.T), self.x)
-        for places, effect in zip(self._places, values, strict=True):
-            fitted += effect.take(places)
+        slopes, *effects = self.split(shared)
+        if self.problem_rows.length:
+            fitted = (slopes[:, None] @ self.problem_rows.table(self.x).swapaxes(0, 1)).ravel()
+        else:
+            fitted = np.einsum("pn,pn->n", self.problem_rows.spread(slopes.T), self.x)
+        for codes, effect in zip(self._stacked_codes, effects, strict=True):
+            fitted += effect.take(codes)
         return fitted
 
 
 def stack_capacity(n_rows: int) -> int:
     """Return how many problems of this size are best solved together."""
-    count = _ROWS // n_rows
-    return count if count >= _FEWEST else 1
+    count = _STACK_ROWS // n_rows
+    return count if count >= _MIN_STACKED else 1
 
 
 def group_into_stacks(layouts: Sequence[Layout]) -> list[list[int]]:
     """Sort layouts into stacks, and return each one's members. Those that gain nothing go alone."""
-    kinds: dict[object, list[int]] = defaultdict(list)
-    for j, each in enumerate(layouts):
-        kinds[len(each.x), each.block_size, each.factors is None, each.levels].append(j)
-    found = []
-    for members in kinds.values():
+    by_shape: dict[object, list[int]] = defaultdict(list)
+    for j, layout in enumerate(layouts):
+        by_shape[len(layout.x), layout.block_size, layout.factors is None, layout.levels].append(j)
+    stacks = []
+    for members in by_shape.values():
         first = layouts[members[0]]
-        narrow = len(first.x) <= _FEW_SLOPES and 0 < first.n_shared <= _FEW_SHARED
-        gains = narrow and len(members) >= _FEWEST
-        most = (
-            stack_capacity(sum(layouts[j].n_rows for j in members) // len(members)) if gains else 1
+        is_narrow = (
+            len(first.x) <= _MAX_STACKED_SLOPES and 0 < first.n_shared <= _MAX_STACKED_SHARED
         )
-        found += [each.tolist() for each in np.array_split(members, -(-len(members) // most))]
-    return found
+        capacity = 1
+        if is_narrow and len(members) >= _MIN_STACKED:
+            capacity = stack_capacity(sum(layouts[j].n_rows for j in members) // len(members))
+        stacks += [part.tolist() for part in np.array_split(members, ceil(len(members) / capacity))]
+    return stacks

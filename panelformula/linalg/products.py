@@ -42,7 +42,7 @@ def inner(a: Floats, b: Floats) -> Any:
     return bulk.reshape(a.shape[:-1] + b.shape[:-1]) + a[..., end:] @ b[..., end:].T
 
 
-def square(x: Floats) -> Floats:
+def lower_square(x: Floats) -> Floats:
     """Return ``x @ x.T``, or at least its lower triangle."""
     (p, n), (height, length) = x.shape, _BLOCK
     if p <= height // 2 or p > ONE_THREAD or (p <= 2 * height and n <= length):

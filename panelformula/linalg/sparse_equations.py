@@ -12,7 +12,7 @@ from scipy import sparse
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats, Ints
 from panelformula.linalg import batched, products
-from panelformula.linalg.cholesky import INDEFINITE, RIDGES, Solver, cholesky, sizes
+from panelformula.linalg.cholesky import INDEFINITE, RIDGES, Solver, cholesky, ridge_scales
 from panelformula.linalg.groups import bin_sums
 from panelformula.linalg.layout import Layout
 from panelformula.linalg.products import inner
@@ -152,7 +152,7 @@ class Assembly:
         slopes, narrow = self._sums.slopes, self._sums.border[self.links.border]
         self._corner = np.vstack([np.hstack([slopes, narrow[:, :p].T]), narrow])
         mass = np.append(self._sums.levels, slopes.diagonal())
-        self._size = np.append(np.zeros(n_own), sizes(mass))
+        self._size = np.append(np.zeros(n_own), ridge_scales(mass))
         self._diagonal = np.append(np.ones(n_own), mass + np.roll(damping, -p))
 
     def reduce(self, ridge: float, linked: Ints | None = None) -> Reduced:

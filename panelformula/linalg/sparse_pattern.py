@@ -88,7 +88,7 @@ class Band:
             table = np.zeros((link.shape[0], self._window))
             table.ravel()[cells] = link.data
             for column, first, last in tiles:
-                square = products.square(table[first:last].T)
+                square = products.lower_square(table[first:last].T)
                 flat[column * (self.width + 1) :][places] -= square.take(sources)
         else:
             product = sparse.tril(link.T @ link)

@@ -20,7 +20,7 @@ from panelformula.linalg.products import inner
 from panelformula.linalg.sparse_equations import has_many_levels
 from panelformula.linalg.threads import map_threads
 from panelformula.smoothing.scale import robust_scale
-from panelformula.solvers.interior import MAXITER, TOLERANCE, Solution, interior_point
+from panelformula.solvers.interior import MAXITER, TOLERANCE, Held, Solution, interior_point
 from panelformula.solvers.unit_fits import NoUnits, UnitFit, UnitQuantiles, UnitSimplex
 
 # Under this, the interior-point method on all observations takes milliseconds.
@@ -257,7 +257,7 @@ class ExactSolver:
                 doubt.resid,
                 q,
                 weights[doubt.rows],
-                held=(doubt.score, best.gradient),
+                held=Held(doubt.score, best.gradient),
                 tol=tol * 10,
                 maxiter=min(maxiter, 40),
             )

@@ -1,4 +1,24 @@
-"""The check-loss minimiser: Frisch-Newton steps with Mehrotra's corrector."""
+r"""The check-loss minimiser: the Frisch-Newton method of Portnoy and Koenker (1997).
+
+Split each residual into its parts above and below the fit, :math:`y - Ab = u^+ - u^-`. The linear
+program and its dual, in the scores :math:`a`, are
+
+.. math:: \min_b \sum_i w_i \{q u_i^+ + (1 - q) u_i^-\}, \qquad
+          \max_a \sum_i w_i a_i y_i \quad \text{with } A'Wa = 0, \; q - 1 \le a_i \le q.
+
+A score lies :math:`s^+ = q - a` under its upper bound and :math:`s^- = a - q + 1` over its lower
+one. The duality gap is :math:`\sum_i w_i (u_i^+ s_i^+ + u_i^- s_i^-)`. A Newton step towards
+:math:`u^+ s^+ = u^- s^- = \mu` is a least-squares fit with the weights :math:`w_i d_i`, where
+
+.. math:: d_i = 1 / (u_i^+ / s_i^+ + u_i^- / s_i^-).
+
+Each iteration solves twice with the same factors (Mehrotra 1992). The predictor aims at
+:math:`\mu = 0`. How far it gets sets the corrector's :math:`\mu`, and the corrector also makes up
+for the predictor's second-order error.
+
+In the code, `above` and `below` are :math:`u^+` and :math:`u^-`, and `upper_slack` and
+`lower_slack` are :math:`s^+` and :math:`s^-`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,22 +29,29 @@ from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.layout import Layout, Stack
 from panelformula.solvers.check_loss import check_loss
 
-# The relative duality gap: a hundredth of the 1e-8 to which the tests hold the optimum.
+#: The relative duality gap: a hundredth of the 1e-8 to which the tests hold the optimum.
 TOLERANCE = 1e-10
-# Fits take 10 to 60 steps, so one that takes this many has stalled.
+#: Fits take 10 to 60 steps, so one that takes this many has stalled.
 MAXITER = 200
 # The share of the way to the boundary that a step goes (Lustig, Marsten and Shanno 1992).
 _TO_BOUNDARY = 0.9995
 # A step is solved as accurately as the gap is small, within these bounds. Its error unbalances the
 # scores, which the next step makes good, so only the last one's remains.
-_COARSE, _FINE = 1e-2, 1e-8
+_COARSEST_STEP = 1e-2
+_FINEST_STEP = 1e-8
 
 
 class Solution(NamedTuple):
     """What a solver returns.
 
-    `score` is the loss's slope at each row (for the check loss, the dual solution), and `shared`
-    the shared coefficients. For a stack, `converged` has a flag for each problem.
+    Attributes
+    ----------
+    resid, score : (n,) array
+        The residuals, and the loss's slope at each: for the check loss, the dual solution.
+    shared : (m,) array
+        The shared coefficients; for a stack, (problems, m).
+    converged : bool
+        For a stack, one flag for each problem.
     """
 
     resid: Floats
@@ -34,8 +61,25 @@ class Solution(NamedTuple):
 
     def unstack(self, stack: Stack) -> list["Solution"]:
         """Return each problem's own solution."""
-        rows = (stack.problem_rows.split(each) for each in (self.resid, self.score))
-        return list(map(Solution, *rows, self.shared, self.converged))
+        split = stack.problem_rows.split
+        return list(
+            map(Solution, split(self.resid), split(self.score), self.shared, self.converged)
+        )
+
+
+class Held(NamedTuple):
+    """Makes a problem part of a larger one, whose other observations keep their scores.
+
+    Attributes
+    ----------
+    score : (n,) array
+        The present scores of the observations in the part. They balance within units.
+    gradient : (m,) array
+        The weighted scores times each shared column, summed over the whole problem.
+    """
+
+    score: Floats
+    gradient: Floats
 
 
 def interior_point(
@@ -44,83 +88,114 @@ def interior_point(
     q: Floats | float,
     weights: Floats,
     *,
-    held: tuple[Floats, Floats] | None = None,
-    tol: float = TOLERANCE,
+    held: Held | None = None,
+    tol: Floats | float = TOLERANCE,
     maxiter: int = MAXITER,
 ) -> Solution:
-    """Minimise the weighted check loss, starting from zero.
+    """Minimise the weighted check loss, starting from coefficients and scores of zero.
 
-    `held` makes this part of a larger problem whose other rows keep their scores. It gives these
-    rows' present scores, which balance within units, and the whole problem's shared score sums.
-
-    The residual is split into ``above - below``. The score lies `ceiling` under ``q`` and `floor`
-    over ``q - 1``, and at the optimum ``above * ceiling`` and ``below * floor`` vanish.
-    On a `Stack` each problem has its own gap and step lengths, which are zero once it is `done`.
+    Parameters
+    ----------
+    layout : Layout
+        The design. In a `Stack` each problem has its own gap and step lengths, and one that is
+        done waits for the others.
+    y, weights : (n,) array
+        The outcome, which should be the residual of a rough fit, and positive weights.
+    q : float or (n,) array
+        The quantile, which may differ between observations.
+    held : Held, optional
+        The observations left out. The scores then start out infeasible, and stay so if the ones
+        given cannot balance the rest.
+    tol, maxiter
+        The duality gap to reach, as a share of the loss, and the limit on iterations.
     """
-    each = layout.problem_rows
-    total = each.sum(weights)
-    shared, resid = np.zeros((*total.shape, layout.n_shared)), y.copy()
-    spread = each.sum(np.abs(y), weights) / total
-    ceiling = np.full_like(y, q)
-    floor = 1 - ceiling
-    pad = each.spread(0.3 * spread)
-    above, below = np.maximum(y, 0) + pad, np.maximum(-y, 0) + pad
-    origin, linear = (q - held[0], held[1]) if held else (q, 0.0)
-    infeasible = float(held is not None)
-    converged = done = np.zeros(total.shape, dtype=bool)
+    problems = layout.problem_rows
+    total_weight = problems.sum(weights)
+    scale = problems.sum(np.abs(y), weights) / total_weight
+    shared = np.zeros((*total_weight.shape, layout.n_shared))
+    resid = y.copy()
+    padding = problems.spread(0.3 * scale)
+    above = np.maximum(y, 0) + padding
+    below = np.maximum(-y, 0) + padding
+    upper_slack = np.full_like(y, q)
+    lower_slack = 1 - upper_slack
+    # The dual constraint reads A'W (balanced_slack - upper_slack) + held_gradient = 0.
+    balanced_slack = q - held.score if held else q
+    held_gradient = held.gradient if held else 0.0
+    infeasibility = 1.0 if held else 0.0
+    converged = done = np.zeros(total_weight.shape, dtype=bool)
+
     for iteration in range(maxiter + 1):
-        gap = each.sum(above * ceiling + below * floor, weights) / total
-        if (near := (infeasible < 1e-12) & (gap <= tol * 10 * spread)).any():
-            loss = each.sum(check_loss(resid, q), weights) / total
-            rounding = gap <= 1e-15 * spread
-            converged = near & (rounding | (gap <= tol * loss))
-            # Going on to the bulk's own scale keeps an outlier from blunting the tolerance.
-            bulk = each.sum(1.0 * (np.abs(resid) * tol > each.spread(gap))) > 0.1 * each.sizes
-            done = done | (converged & (rounding | bulk | (gap <= 1e-5 * tol * loss)))
-        done = done | ~(gap < 1e12 * spread)
+        gap = problems.sum(above * upper_slack + below * lower_slack, weights) / total_weight
+        is_near = (infeasibility < 1e-12) & (gap <= tol * 10 * scale)
+        if is_near.any():
+            loss = problems.sum(check_loss(resid, q), weights) / total_weight
+            at_rounding = gap <= 1e-15 * scale
+            converged = is_near & (at_rounding | (gap <= tol * loss))
+            # An outlier inflates the loss, so the gap must be small beside typical residuals too.
+            n_large = problems.sum(1.0 * (np.abs(resid) > problems.spread(gap / tol)))
+            is_sharp = (n_large > 0.1 * problems.sizes) | (gap <= 1e-5 * tol * loss)
+            done = done | (converged & (at_rounding | is_sharp))
+        has_diverged = ~(gap < 1e12 * scale)
+        done = done | has_diverged
         if iteration == maxiter or done.all():
             break
-        up, down = above / ceiling, below / floor
-        ease = 1 / (up + down)
+
+        above_ratio = above / upper_slack
+        below_ratio = below / lower_slack
+        d = 1 / (above_ratio + below_ratio)
         try:
-            accuracy = min(max((gap / spread).min(), _FINE), _COARSE)
-            block = BlockSolve(layout, ease * weights, tol=accuracy)
-            pull = block.weights * resid + weights * (origin - ceiling)
-            change = ease * (resid - block.solve(pull, linear).fitted)
+            accuracy = min(max((gap / scale).min(), _FINEST_STEP), _COARSEST_STEP)
+            block = BlockSolve(layout, d * weights, tol=accuracy)
 
-            rise, fall = change / ceiling, change / floor
-            primal = _reach(1 - each.min(rise), 1 + each.max(fall))
-            dual = _reach(each.max(rise), -each.min(fall))
-            rise, fall = above * (rise - 1), below * (-1 - fall)
-            first = (dual - primal) * each.sum((below - above) * change, weights)
-            second = primal * dual * each.sum((fall - rise) * change, weights)
-            aimed = gap * (1 - primal) + (first + second) / total
-            target = each.spread((np.maximum(aimed, 0.0) / gap) ** 3 * gap / 2)
+            # The predictor.
+            right_side = block.weights * resid + weights * (balanced_slack - upper_slack)
+            score_step = d * (resid - block.solve(right_side, held_gradient).fitted)
+            upper_used = score_step / upper_slack
+            lower_freed = score_step / lower_slack
+            primal = _step_length(1 - problems.min(upper_used), 1 + problems.max(lower_freed))
+            dual = _step_length(problems.max(upper_used), -problems.min(lower_freed))
+            above_step = above * (upper_used - 1)
+            below_step = below * (-1 - lower_freed)
 
-            rise = (target + rise * change) / ceiling
-            fall = (target - fall * change) / floor
-            push = rise - fall
-            step = block.solve(pull - block.weights * push, linear)
+            # Mehrotra's target: the mean gap, times the cube of the share the predictor leaves.
+            first_order = (dual - primal) * problems.sum((below - above) * score_step, weights)
+            curvature = problems.sum((below_step - above_step) * score_step, weights)
+            predicted_gap = (
+                gap * (1 - primal) + (first_order + primal * dual * curvature) / total_weight
+            )
+            target = problems.spread((np.maximum(predicted_gap, 0.0) / gap) ** 3 * gap / 2)
+
+            # The corrector.
+            above_step = (target + above_step * score_step) / upper_slack
+            below_step = (target - below_step * score_step) / lower_slack
+            centring = above_step - below_step
+            step = block.solve(right_side - block.weights * centring, held_gradient)
         except np.linalg.LinAlgError:
             break
-        change = ease * (resid - push - step.fitted)
-        rise += up * change - above
-        fall -= down * change + below
+        score_step = d * (resid - centring - step.fitted)
+        above_step += above_ratio * score_step - above
+        below_step -= below_ratio * score_step + below
+
         done = done | block.failed
-        primal = ~done * _reach(-each.min(rise / above), -each.min(fall / below))
-        dual = ~done * _reach(each.max(change / ceiling), -each.min(change / floor))
+        primal = ~done * _step_length(
+            -problems.min(above_step / above), -problems.min(below_step / below)
+        )
+        dual = ~done * _step_length(
+            problems.max(score_step / upper_slack), -problems.min(score_step / lower_slack)
+        )
+        infeasibility *= 1 - dual
+        score_step *= problems.spread(dual)
+        upper_slack -= score_step
+        lower_slack += score_step
         shared += primal[..., None] * step.shared
-        infeasible *= 1 - dual
-        change *= each.spread(dual)
-        ceiling -= change
-        floor += change
-        primal = each.spread(primal)
-        above += primal * rise
-        below += primal * fall
+        primal = problems.spread(primal)
+        above += primal * above_step
+        below += primal * below_step
         resid -= primal * step.fitted
-    return Solution(resid, q - ceiling, shared, converged)
+    return Solution(resid, q - upper_slack, shared, converged)
 
 
-def _reach(one: Any, other: Any) -> Any:
+def _step_length(one: Any, other: Any) -> Any:
     """Return how far to step when a full step would use these multiples of the room there is."""
     return _TO_BOUNDARY / np.maximum(np.maximum(one, other), _TO_BOUNDARY)

@@ -11,7 +11,7 @@ import numpy as np
 
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.linalg.block import BlockSolve
-from panelformula.linalg.cholesky import sizes
+from panelformula.linalg.cholesky import ridge_scales
 from panelformula.linalg.layout import Layout, Stack
 from panelformula.smoothing.kernels import Kernel
 from panelformula.smoothing.scale import quantile
@@ -119,7 +119,7 @@ class SmoothedSolver:
         self._profiler = UnitProfiler(layout, weights, kernel)
         self._rows, self._units = layout.problem_rows, layout.problem_units
         slopes = np.multiply.outer(self._rows.sizes, np.ones(len(layout.x)))
-        self._size = sizes(np.hstack([slopes, layout.without_slopes.shared_sums(weights)]))
+        self._size = ridge_scales(np.hstack([slopes, layout.without_slopes.shared_sums(weights)]))
         self._many_levels = sum(layout.levels) > _MANY_LEVELS
         large = (self._units.sizes >= _MANY_UNITS) & (self._rows.sizes >= _MANY_ROWS)
         self._rough = _THOROUGH if np.all(large) else _ROUGH

@@ -45,7 +45,7 @@ def test_products_in_pieces_are_the_whole_products():
 
 def test_a_square_in_blocks_is_the_whole_products_lower_triangle():
     x = np.random.default_rng(0).normal(size=(75, 700))
-    np.testing.assert_allclose(np.tril(products.square(x)), np.tril(x @ x.T), atol=1e-10)
+    np.testing.assert_allclose(np.tril(products.lower_square(x)), np.tril(x @ x.T), atol=1e-10)
 
 
 @pytest.mark.parametrize("size", [7, products.ONE_THREAD + 1])
