@@ -42,7 +42,7 @@ class ProjectionFit(Fit):
     def correct(self, method: str) -> Fit:
         """Return the fit with its bias removed, by default by the jackknife."""
         estimator = self.estimator
-        exposed = estimator.sample.absorbs_unit and "jackknife" in estimator.corrections
+        exposed = estimator.sample.absorbs_unit and "jackknife" in estimator.accepts.corrections
         if method == "auto" and exposed:
             return replace(self.correct("jackknife"), choice=_CHOICE)
         found = super().correct(method)

@@ -294,7 +294,7 @@ class LinearResults(RegressionResults):
         """The rank of one quantile's regressors, were fixed effects and loadings among them."""
         estimator = self._fit.core.estimator
         layout = estimator.effects
-        count = len(self._fit.terms) - estimator.shared_effects
+        count = len(self._fit.terms) - estimator.kind.shared_effects
         if layout.units is None:
             return count
         count += layout.block_size * layout.units.count

@@ -56,7 +56,7 @@ def bind(
         and np.array_equal(before.design.rows, design.rows)
     ):
         return replace(before, design=design)
-    if method.needs_time and design.time is None:
+    if method.accepts.needs_time and design.time is None:
         source.require_time(design, f'estimator="{method.name}"')
     declared = {each.name: each for each in design.effects}
     prepared = method.prepare(design.panel_data(rule), design.terms, list(declared))
@@ -84,8 +84,10 @@ def _design(
 ) -> tuple[Design, FactorRule | None]:
     """Build the sample, without the units that are too short for their own coefficients."""
     if spec is None:
-        design = source.build(clusters, 2 if method.absorbs and not method.pools_units else 1)
-        if method.needs_unit and (short := method.too_short(design.panel_data())).any():
+        design = source.build(
+            clusters, 2 if method.kind.absorbs and not method.kind.pools_units else 1
+        )
+        if method.kind.unit_regressions and (short := method.too_short(design.panel_data())).any():
             design = _without(design, short, method.name)
         return design, None
     count = None if isinstance(spec.count, str) else int(spec.count)

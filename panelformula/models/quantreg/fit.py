@@ -74,7 +74,7 @@ class Fit:
             else ()
         )
         checks += tuple(_one_root(estimator, estimates, error))
-        checks += tuple(enough_beyond(estimator, estimates)) if estimator.incidental else ()
+        checks += tuple(enough_beyond(estimator, estimates)) if estimator.kind.incidental else ()
         found = measure.params, error, converged, none
         return cls(estimator, plan, estimates, *found, measure=kept, checks=checks)
 
@@ -141,7 +141,7 @@ class Fit:
             return
         yield from diagnostics.stable(estimator, self.plan.quantiles, params[ks])
         yield from diagnostics.uncorrelated_errors(estimator)
-        if method != "simulation" and estimator.incidental:
+        if method != "simulation" and estimator.kind.incidental:
             yield from diagnostics.enough_periods(estimator, self.plan.quantiles)
         if method != "jackknife":
             yield from diagnostics.no_feedback(estimator)

@@ -22,9 +22,11 @@ _MOST_COEFFICIENTS = 10_000
 def check_applies(method: type[Estimator], given: Mapping[str, Any]) -> None:
     """Raise for an option that was given and that the estimator does not take."""
     for name, value in given.items():
-        if value is not None and name not in method.options:
-            others = [each.name for each in ESTIMATORS.values() if name in each.options]
-            own = ", ".join([*method.options, "weights", "cov_type", "cluster", "n_boot", "seed"])
+        if value is not None and name not in method.accepts.options:
+            others = [each.name for each in ESTIMATORS.values() if name in each.accepts.options]
+            own = ", ".join(
+                [*method.accepts.options, "weights", "cov_type", "cluster", "n_boot", "seed"]
+            )
             raise OptionError(
                 f'{name}= does not apply to estimator="{method.name}", whose options are: {own}. '
                 f"It applies to: {', '.join(others)}."
@@ -36,7 +38,7 @@ def read_tuning(method: type[Estimator], given: Mapping[str, Any]) -> Tuning:
     values = dict(given)
     # An unsmoothed estimator has no bandwidth of its own, but its paper's correction does.
     paper = isinstance(values["bandwidth"], str) and values["bandwidth"] == "paper"
-    if paper and (method.takes_instruments or not method.has_plug_in):
+    if paper and (method.accepts.instruments != "refused" or method.accepts.plug_in_lags is None):
         raise OptionError(
             f'bandwidth="paper" does not apply to estimator="{method.name}", whose source has no '
             "rule for it."
@@ -60,8 +62,9 @@ def read_cov_type(
     method: type[Estimator], cov_type: Any, cluster: Any
 ) -> tuple[type[Covariance], list[str]]:
     """Return the kind of covariance and the columns to cluster by."""
-    cov_type = method.default_cov_type if cov_type is None else cov_type
-    offered = [k for k, each in COVARIANCES.items() if method.has_plug_in or not each.plug_in]
+    cov_type = method.accepts.cov_type if cov_type is None else cov_type
+    has_plug_in = method.accepts.plug_in_lags is not None
+    offered = [k for k, each in COVARIANCES.items() if has_plug_in or not each.plug_in]
     check_choice(f'cov_type for estimator="{method.name}"', cov_type, offered)
     kind = COVARIANCES[cov_type]
     if cluster is None:
@@ -108,13 +111,17 @@ def warn_if_idle(kind: type[Covariance], given: Mapping[str, bool]) -> None:
 def check_formula(method: type[Estimator], source: Source) -> None:
     """Raise unless the formula has what the estimator needs, and nothing that it cannot use."""
     name = f'estimator="{method.name}"'
-    if not method.takes_instruments:
-        able = [f'estimator="{k}"' for k, each in ESTIMATORS.items() if each.takes_instruments]
+    if method.accepts.instruments == "refused":
+        able = [
+            f'estimator="{k}"'
+            for k, each in ESTIMATORS.items()
+            if each.accepts.instruments != "refused"
+        ]
         source.refuse_instruments(name, ", ".join(able))
-    if method.needs_instruments and not source.formula.instruments:
+    if method.accepts.instruments == "required" and not source.formula.instruments:
         raise FormulaError(f"{name} needs instruments. Name them last, as in y ~ x | id | d ~ z.")
-    if method.needs_unit or method.needs_unit_effects:
-        source.require_unit(name, absorbed=method.needs_unit_effects)
+    if method.accepts.unit != "optional":
+        source.require_unit(name, absorbed=method.accepts.unit == "fixed effect")
 
 
 def check_size(n_quantiles: int, n_terms: int) -> None:

@@ -170,9 +170,9 @@ class LabelledFit:
         core = self.core
         check_choice("method", method, ["auto", *CORRECTIONS])
         check_uncorrected(core.correction)
-        if method == "auto" and not core.estimator.incidental:
+        if method == "auto" and not core.estimator.kind.incidental:
             return replace(self, core=core.correct(method))
-        if not self.correctable and core.estimator.incidental:
+        if not self.correctable and core.estimator.kind.incidental:
             if method == "auto":
                 choice = Choice(None, "a pooled model has no fixed effects")
                 return replace(self, core=replace(core, choice=choice))
@@ -180,7 +180,7 @@ class LabelledFit:
                 "A pooled model has no fixed effects, and so no incidental-parameter bias to "
                 "correct. Add the unit to the formula, as in y ~ x | id."
             )
-        offered = core.estimator.corrections * self.correctable
+        offered = core.estimator.accepts.corrections * self.correctable
         if method not in ("auto", *offered):
             raise OptionError(
                 f'estimator="{core.estimator.name}" has no {method} correction. It has: '

@@ -139,7 +139,7 @@ def build_model(
     if estimator is not None:
         check_choice("estimator", estimator, ESTIMATORS)
     spec, named = read_factors(factors), ESTIMATORS.get(estimator or "")
-    observed, pooling = spec.observed if spec else (), bool(named and named.pools_units)
+    observed, pooling = spec.observed if spec else (), bool(named and named.kind.pools_units)
     source = Source(formula, data, namespace, observed=observed, absorb_unit=pooling, **sample)
     usual = (
         "iv" if source.formula.instruments else "smoothed" if source.formula.effects else "exact"
@@ -298,7 +298,7 @@ class QuantileModel(Model):
         if kind.plug_in:
             if design.unit and design.time and lags != 0:
                 self._source.require_time(design, f'cov_type="{kind.name}"')
-            lags = method.paper_lags if tuning.lags is None else tuning.lags
+            lags = method.accepts.plug_in_lags if tuning.lags is None else tuning.lags
         covariance = fit_options.bind_covariance(kind, design, estimator.sample, lags, bootstrap)
         found = Fit.of(estimator, Plan(quantiles, tuning, covariance))
         fit = LabelledFit(self._as_fitted(bound), self._source, bound, found)

@@ -30,7 +30,7 @@ def facts(fit: LabelledFit, selected: range) -> Facts:
     if fit.correctable or core.choice:
         lines.append(("Correction", describe_correction(fit)))
     sample = dict(sample_facts(fit.design, fit.dropped))
-    if estimator.needs_unit and not fit.design.time:
+    if estimator.kind.unit_regressions and not fit.design.time:
         sample.pop("Time", None)
     return [
         *lines,

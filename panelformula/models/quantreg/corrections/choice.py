@@ -45,10 +45,12 @@ def unhalved_share(estimator: Estimator) -> float:
 
 def by_design(estimator: Estimator, quantiles: Sequence[float]) -> Choice | None:
     """Return the choice that the estimator or the panel's shape settles, if any."""
-    if not estimator.incidental and not (estimator.corrections and estimator.mean_regression.lags):
+    if not estimator.kind.incidental and not (
+        estimator.accepts.corrections and estimator.mean_regression.lags
+    ):
         return Choice(None, "this estimator has no incidental-parameter bias")
-    if "simulation" not in estimator.corrections:
-        return Choice(estimator.corrections[0], "the estimator has no other")
+    if "simulation" not in estimator.accepts.corrections:
+        return Choice(estimator.accepts.corrections[0], "the estimator has no other")
     if not estimator.basis.kept.any():
         return Choice("jackknife", "the model has no slopes")
     if not estimator.sample.absorbs_unit:

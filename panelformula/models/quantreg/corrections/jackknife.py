@@ -81,7 +81,7 @@ class Jackknife(Correction):
 
 def holds_level(estimator: Estimator, reached: Bools) -> bool:
     """Say whether slopes are corrected but not the intercept, which then keeps the fit's mean."""
-    return bool(estimator.shared_effects and not reached[0] and reached.any())
+    return bool(estimator.kind.shared_effects and not reached[0] and reached.any())
 
 
 def _hold_level(subpanel: Measure, full: Measure, means: Floats) -> None:

@@ -50,7 +50,7 @@ def split(estimator: Estimator, time_only: bool = False) -> list[Subpanel]:
                     Subpanel(f"{name} half{length}", np.flatnonzero(side), -0.5 / len(cuts))
                 )
     by_period = any(dated) or (estimator.factors and estimator.factors.count)
-    if by_period and estimator.period_bias and not time_only:
+    if by_period and not estimator.kind.unit_regressions and not time_only:
         if units.count < 4:
             raise EstimationError(
                 f"The jackknife halves the units here, and {units.count} are too few. "
@@ -69,7 +69,7 @@ def split(estimator: Estimator, time_only: bool = False) -> list[Subpanel]:
                 f"The units are too short for the jackknife: it needs some with {2 * least} "
                 f"observations or more, and the longest has {sizes.max()}."
                 + ' Use bias_corrected("analytical").'
-                * ("analytical" in estimator.corrections)
+                * ("analytical" in estimator.accepts.corrections)
             )
     return found
 

@@ -52,8 +52,8 @@ def features(fit: LabelledFit) -> set[Feature]:
         Feature.UNIT_TRENDS: _has_unit_trends(fit),
         Feature.LAGGED_OUTCOME: bool(estimator.mean_regression.lags),
         Feature.DRISCOLL_KRAAY: core.plan.covariance.name == "driscoll-kraay",
-        Feature.TAKES_FACTORS: "factors" in estimator.options,
-        Feature.OFFERS_SIMULATION: "simulation" in estimator.corrections,
+        Feature.TAKES_FACTORS: "factors" in estimator.accepts.options,
+        Feature.OFFERS_SIMULATION: "simulation" in estimator.accepts.corrections,
         Feature.DEFAULT_CORRECTION: core.choice is not None,
         Feature.PROJECTION: core.horizon is not None,
     }

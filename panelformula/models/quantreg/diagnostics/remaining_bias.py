@@ -26,7 +26,7 @@ def diagnose(fit: LabelledFit) -> Iterator[Diagnostic]:
     yield _reached_every_term(fit)
     if correction == "jackknife":
         yield from _unhalved_units(fit)
-    if fit.design.time is None and not fit.core.estimator.needs_unit:
+    if fit.design.time is None and not fit.core.estimator.kind.unit_regressions:
         yield _row_order(fit)
 
 
@@ -34,7 +34,7 @@ def _short_panel(fit: LabelledFit) -> Iterator[Diagnostic]:
     estimator = fit.core.estimator
     units = estimator.sample.units
     length = fit.observations_per_unit
-    biased = estimator.has_unit_parameters and estimator.incidental
+    biased = estimator.has_unit_parameters and estimator.kind.incidental
     if units and biased and (length < _SHORT_PANEL or units.count > length):
         yield Diagnostic.note(
             "uncorrected",

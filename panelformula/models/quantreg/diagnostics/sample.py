@@ -30,7 +30,7 @@ def diagnose(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
     # The tolerance keeps 1 - 0.9 from falling short of 0.1.
     tails = {q: min(q, 1 - q) + 1e-9 for q in fit.quantiles(selected)}
     yield _sample_tail(fit, tails)
-    if fit.core.estimator.has_unit_parameters and fit.core.estimator.incidental:
+    if fit.core.estimator.has_unit_parameters and fit.core.estimator.kind.incidental:
         yield from _unit_tails(fit, tails)
 
 
@@ -39,7 +39,7 @@ def _converged(fit: LabelledFit, selected: range) -> Diagnostic:
     stalled = tuple(core.estimates[k].q for k in selected if not core.converged[k])
     consequence = "are not the optimum"
     remedies: tuple[Remedy, ...] = (Remedy("raise maxiter or tol"),)
-    if core.estimator.needs_instruments and core.plan.tuning.maxiter is None:
+    if core.estimator.solves_equations and core.plan.tuning.maxiter is None:
         consequence = "only nearly solve the equations, as can happen with weak instruments"
         remedies = ()
     return Diagnostic(
@@ -78,7 +78,7 @@ def _few_ties(fit: LabelledFit, selected: range) -> Diagnostic:
 def _estimator_suits(fit: LabelledFit) -> Iterator[Diagnostic]:
     estimator = fit.core.estimator
     design = fit.design
-    lagged = () if estimator.dynamic else tuple(fit.source.lagged_outcomes(design))
+    lagged = tuple(fit.source.lagged_outcomes(design)) if estimator.kind.pools_units else ()
     yield Diagnostic(
         "lagged-outcome",
         "the estimator's own assumptions",
@@ -88,7 +88,7 @@ def _estimator_suits(fit: LabelledFit) -> Iterator[Diagnostic]:
         remedies=(Remedy("use the default estimator for a dynamic model"),),
         terms=lagged,
     )
-    if estimator.needs_unit and design.unit and len(design.groups) == 1:
+    if estimator.kind.unit_regressions and design.unit and len(design.groups) == 1:
         yield Diagnostic(
             "clusters-split-units",
             "clusters hold whole units",

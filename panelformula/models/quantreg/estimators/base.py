@@ -1,10 +1,11 @@
 """What every linear estimator has in common, and what each must supply."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from types import MappingProxyType
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +19,84 @@ from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.threads import map_threads
 from panelformula.models.quantreg.factors.period_means import FactorFit, fit_factors
 from panelformula.models.quantreg.mean.regression import MeanRegression
+
+
+class Kind(Enum):
+    """How an estimator deals with the fixed effects. Most of its properties follow from this."""
+
+    #: They are estimated anew at each quantile.
+    FREE = auto()
+    #: They are shifts that all quantiles share, and an intercept carries the quantile's level.
+    SHIFTS = auto()
+    #: They are shared shifts that a penalty pulls towards zero.
+    SHRUNKEN = auto()
+    #: They are removed by least squares from a transformation of the outcome.
+    LINEAR = auto()
+    #: They are allowed for without being estimated, through each unit's mean regressors.
+    POOLED = auto()
+    #: Each unit has a quantile regression of its own.
+    UNIT_REGRESSIONS = auto()
+
+    @property
+    def incidental(self) -> bool:
+        """Whether estimating the fixed effects brings an incidental-parameter bias."""
+        return self not in (Kind.LINEAR, Kind.POOLED)
+
+    @property
+    def conditional(self) -> bool:
+        """Whether the fit is a quantile of the outcome, so that it can be predicted."""
+        return self is not Kind.LINEAR
+
+    @property
+    def shared_effects(self) -> bool:
+        """Whether the fixed effects are the same at every quantile."""
+        return self in (Kind.SHIFTS, Kind.SHRUNKEN)
+
+    @property
+    def absorbs(self) -> bool:
+        """Whether the fixed effects take up singletons and regressors that are fixed in a unit."""
+        return self is not Kind.SHRUNKEN
+
+    @property
+    def pools_units(self) -> bool:
+        """Whether units are pooled. That keeps singletons, and rules out a lagged outcome."""
+        return self is Kind.POOLED
+
+    @property
+    def unit_regressions(self) -> bool:
+        """Whether each unit has its own regression. Period effects then bring no bias."""
+        return self is Kind.UNIT_REGRESSIONS
+
+
+@dataclass(frozen=True)
+class Accepts:
+    """What a user may ask of an estimator, and what it needs of the formula.
+
+    Attributes
+    ----------
+    options
+        Its arguments of ``quantreg`` and ``fit``, besides those that every estimator has.
+    corrections
+        Its values of ``bias_corrected(method)``.
+    cov_type
+        Its default covariance.
+    plug_in_lags
+        The autocovariances in its source paper's plug-in covariance, or None if it has none.
+    instruments
+        Whether the formula may, or must, have instruments.
+    unit
+        Whether the unit must be known, or must be a fixed effect in the formula.
+    needs_time
+        Whether every observation must have a period.
+    """
+
+    options: tuple[str, ...] = ()
+    corrections: tuple[str, ...] = ("jackknife",)
+    cov_type: str = "cluster"
+    plug_in_lags: int | None = None
+    instruments: Literal["refused", "allowed", "required"] = "refused"
+    unit: Literal["optional", "known", "fixed effect"] = "fixed effect"
+    needs_time: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,8 +121,9 @@ class Estimate:
     """One quantile's fit.
 
     `params` has a place for every regressor, zero for those left out. `score` is the loss's slope
-    at each row. `tuning` has the defaults filled in, `tied` is the share of rows that lie on the
-    fit beyond those it must pass through, and `private` is for the estimator's own later use.
+    at each observation. `tuning` has the defaults filled in, and `tied` is the share of
+    observations that lie on the fit beyond those it must pass through. An estimator that must
+    remember more has a subclass in its own file.
     """
 
     q: float
@@ -53,7 +133,6 @@ class Estimate:
     tuning: Tuning
     converged: bool = True
     tied: float = 0.0
-    private: Mapping[str, Floats] = field(default_factory=dict)
 
 
 class Influence(NamedTuple):
@@ -94,33 +173,10 @@ class Estimator:
     meaning: ClassVar[str] = (
         "the effect on the quantile of {outcome}, given the regressors{effects}"
     )
-    options: ClassVar[tuple[str, ...]] = ()
-    default_cov_type: ClassVar[str] = "cluster"
-    #: Whether `influence` has a source paper's plug-in formula.
-    has_plug_in: ClassVar[bool] = False
-    corrections: ClassVar[tuple[str, ...]] = ("jackknife",)
-    #: Coefficient vectors that all quantiles share, to be shown beside them.
+    kind: ClassVar[Kind] = Kind.FREE
+    accepts: ClassVar[Accepts] = Accepts()
+    #: The location and scale coefficients, if those of every quantile are made of them.
     component_names: ClassVar[tuple[str, ...]] = ()
-    #: Whether the coefficients of all quantiles lie on one line, so that two say all there is.
-    on_a_line: ClassVar[bool] = False
-    #: The autocovariances in the source paper's covariance.
-    paper_lags: ClassVar[int] = 1
-    takes_instruments: ClassVar[bool] = False
-    needs_instruments: ClassVar[bool] = False
-    needs_unit_effects: ClassVar[bool] = True
-    needs_unit: ClassVar[bool] = False
-    needs_time: ClassVar[bool] = False
-    #: Whether it allows for the unit's effect without estimating it, and so keeps singletons.
-    pools_units: ClassVar[bool] = False
-    #: Whether estimating the fixed effects biases it, and whether that holds of period effects.
-    incidental: ClassVar[bool] = True
-    period_bias: ClassVar[bool] = True
-    #: Whether a lagged outcome may be a regressor.
-    dynamic: ClassVar[bool] = True
-    #: Whether the effects are the same at every quantile, with an intercept carrying the level.
-    shared_effects: ClassVar[bool] = False
-    #: Whether the effects are free, so that they take up one-row units and fixed regressors.
-    absorbs: ClassVar[bool] = True
 
     def __init__(self, sample: PanelData) -> None:
         self.sample, self.weights = sample, sample.weights
@@ -129,17 +185,17 @@ class Estimator:
         if self.factors:
             self.effects = replace(sample.layout, factors=self.factors.orthonormal)
         self.within = None
-        if self.effects.units is not None and self.absorbs:
+        if self.effects.units is not None and self.kind.absorbs:
             self.within = BlockSolve(self.effects, self.weights)
         self.basis = orthonormalize(
-            sample.regressors if self.absorbs else self.regressors, self.weights, self.within
+            sample.regressors if self.kind.absorbs else self.regressors, self.weights, self.within
         )
         self.layout = replace(self.effects, x=self.basis.x)
 
     @classmethod
     def prepare(cls, data: PanelData, terms: Sequence[str], effects: Sequence[str]) -> Prepared:
         """Recast the formula's data, once: subpanels and resamples are taken from the result."""
-        return Prepared(data, ["Intercept"] * cls.shared_effects + list(terms), effects)
+        return Prepared(data, ["Intercept"] * cls.kind.shared_effects + list(terms), effects)
 
     @classmethod
     def too_short(cls, data: PanelData) -> Bools:
@@ -150,6 +206,16 @@ class Estimator:
     def has_unit_parameters(self) -> bool:
         """Whether something is estimated from each unit's own few observations."""
         return self.sample.absorbs_unit
+
+    @property
+    def on_a_line(self) -> bool:
+        """Whether the coefficients of all quantiles lie on one line, so that two say it all."""
+        return bool(self.component_names)
+
+    @property
+    def solves_equations(self) -> bool:
+        """Whether it finds a root of instrumented quantile equations, and minimises no loss."""
+        return False
 
     def time_ranks(self) -> Ints:
         """Return each observation's place in its unit, by which the jackknife halves it."""
@@ -162,7 +228,7 @@ class Estimator:
     @cached_property
     def regressors(self) -> Floats:
         """The columns that `Estimate.params` multiplies."""
-        if self.shared_effects:
+        if self.kind.shared_effects:
             return np.vstack([np.ones(len(self.weights)), self.sample.regressors])
         return self.sample.regressors
 
@@ -179,12 +245,12 @@ class Estimator:
     @property
     def min_rows(self) -> int:
         """The fewest rows with which a unit tells anything about the slopes."""
-        return self.effects.block_size + 1 if self.absorbs and self.sample.absorbs_unit else 1
+        return self.effects.block_size + 1 if self.kind.absorbs and self.sample.absorbs_unit else 1
 
     @property
     def _extra(self) -> int:
         """One if there is an intercept that the basis does not hold."""
-        return int(self.shared_effects and self.absorbs)
+        return int(self.kind.shared_effects and self.kind.absorbs)
 
     def identified_as_in(self, whole: Bools) -> Bools:
         """Say which coefficients mean the same here as in a sample whose basis kept `whole`."""
@@ -258,6 +324,34 @@ class Estimator:
         """Return the coefficient vectors named in `component_names`, each with its influence."""
         return []
 
+    def scale_multiple(self, estimate: Estimate) -> float:
+        """Return the multiple of the scale coefficients in an estimate that lies on a line."""
+        raise NotImplementedError
+
+    def effect_equations(self, estimate: Estimate) -> tuple[Floats, Floats]:
+        """Return each observation's slope and term in the equations that set the fixed effects.
+
+        A unit has too few observations for a density of its own, so the slope is the weight times
+        one Gaussian kernel density of all the residuals, with Silverman's bandwidth.
+        """
+        width = self.sample.bandwidth(estimate.resid, 1 / 5)
+        kernel = np.exp(-0.5 * (estimate.resid / width) ** 2) / (width * np.sqrt(2 * np.pi))
+        return self.weights * (self.weights @ kernel / len(kernel)), estimate.score
+
+    def instrument_equations(
+        self, estimate: Estimate, instruments: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the equations that valid `instruments`, (m, n), would satisfy at an estimate.
+
+        Returns
+        -------
+        terms : (m, n) array
+            Each observation's term in each equation.
+        jacobian : (m, p) array
+            How fast each equation's sum falls as each coefficient rises.
+        """
+        raise NotImplementedError
+
     def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
         """Yield the checks and notes that only this estimator has."""
         return iter(())
@@ -269,7 +363,7 @@ class Estimator:
     def shifted_resid(self, estimate: Estimate, params: Floats) -> Floats:
         """Return the residuals at other coefficients, with the effects following the change."""
         change = (params - estimate.params) @ self.regressors
-        if self.within is not None and not self.shared_effects:
+        if self.within is not None and not self.kind.shared_effects:
             change = change - self.within.fit(change).fitted
         return estimate.resid - change
 

@@ -1,6 +1,7 @@
 """Canay's (2011) two steps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.models.quantreg.estimators.base import Estimate
@@ -13,7 +14,7 @@ class Canay(TwoStep):
 
     name = "canay"
     title = "canay (Canay 2011)"
-    options = ("lags", "maxiter", "tol")
+    accepts = replace(TwoStep.accepts, options=("lags", "maxiter", "tol"))
     second_step = Exact
 
     def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:

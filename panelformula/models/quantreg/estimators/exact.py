@@ -1,8 +1,9 @@
 """The check-loss minimiser, pooled or with effects or factors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,8 +20,7 @@ class Exact(QuantileLoss):
 
     name = "exact"
     title = "exact (the check loss)"
-    options: ClassVar[tuple[str, ...]] = ("factors", "lags", "maxiter", "tol")
-    needs_unit_effects = False
+    accepts = replace(QuantileLoss.accepts, options=("factors", "lags", "maxiter", "tol"))
 
     @cached_property
     def solver(self) -> ExactSolver:

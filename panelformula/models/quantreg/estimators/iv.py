@@ -1,15 +1,15 @@
 """Instrumental-variable quantiles (Chernozhukov and Hansen 2006; Kaplan and Sun 2017)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import ClassVar
 
 import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats
+from panelformula.data.panel_data import PanelData
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.quantreg.estimators.base import Estimate, Tuning
@@ -25,6 +25,18 @@ _RELATED = 1e-8
 # Equations this many standard errors from zero reject the model, which a true one does 0.3% of
 # the time. Roots as many standard errors apart are distinct.
 _FAR = 3.0
+
+
+def default_bandwidth(sample: PanelData, resid: Floats) -> float:
+    """Return the bandwidth of the smoothed equations, for these residuals."""
+    return _BANDWIDTH * sample.bandwidth(resid, 1 / 4)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RootEstimate(Estimate):
+    """An estimate with the solver's own coordinates of its endogenous slopes."""
+
+    root: Floats
 
 
 class InstrumentedBread(Bread):
@@ -45,10 +57,16 @@ class Instrumented(QuantileLoss):
     name = "iv"
     title = "iv (Chernozhukov and Hansen 2006, smoothed as in Kaplan and Sun 2017)"
     meaning = "the causal effect on the quantile of {outcome}, given the controls{effects}"
-    options: ClassVar[tuple[str, ...]] = ("bandwidth", "lags", "maxiter", "tol")
-    takes_instruments = True
-    needs_instruments: ClassVar[bool] = True
-    needs_unit_effects: ClassVar[bool] = False
+    accepts = replace(
+        QuantileLoss.accepts,
+        options=("bandwidth", "lags", "maxiter", "tol"),
+        instruments="required",
+    )
+
+    @property
+    def solves_equations(self) -> bool:
+        """It does."""
+        return True
 
     @property
     def n_exogenous(self) -> int:
@@ -71,19 +89,15 @@ class Instrumented(QuantileLoss):
             layout, self.least_squares[1], self.basis.x[first:], instruments, self.weights
         )
 
-    def smoothing(self, resid: Floats) -> float:
-        """Return the default bandwidth for these residuals."""
-        return _BANDWIDTH * self.sample.bandwidth(resid, 1 / 4)
-
     def _root(self, q: float, tuning: Tuning, start: Floats, share: float) -> Root:
         """Follow a root down from a `share` of the residuals' scale."""
         solver = self.solver
         widest = share * self.sample.bandwidth(solver.y - start @ solver.endogenous, 0)
         # A mass of tied outcomes would draw the default ever lower.
-        least = self.smoothing(solver.y) / 100
+        least = default_bandwidth(self.sample, solver.y) / 100
 
         def narrowest(resid: Floats) -> float:
-            return tuning.bandwidth or max(self.smoothing(resid), least)
+            return tuning.bandwidth or max(default_bandwidth(self.sample, resid), least)
 
         return solver.solve(
             q, start, widest, narrowest, tuning.tol or TOLERANCE, tuning.maxiter or MAXITER
@@ -110,23 +124,34 @@ class Instrumented(QuantileLoss):
         coefficients = self.least_squares[0] + np.append(
             root.fit.shared[: self.n_exogenous], root.slopes
         )
-        return Estimate(
+        return _RootEstimate(
             q,
             self.basis.to_slopes @ coefficients,
             root.fit.resid,
             root.fit.weighted_score / self.weights,
             replace(tuning, bandwidth=root.bandwidth),
             root.converged,
-            private={"slopes": root.slopes},
+            root=root.slopes,
         )
 
     def bread(self, density: Floats) -> Bread:
         """Return how the coefficients answer to each observation's score."""
         return InstrumentedBread(self, density)
 
+    def instrument_equations(
+        self, estimate: Estimate, instruments: Floats
+    ) -> tuple[Floats, Floats]:
+        """Multiply the score by the instruments, net of the fixed effects under density weights."""
+        density = self.density(estimate)
+        if self.effects.units is not None:
+            instruments = BlockSolve(self.effects, density).residuals(instruments)
+        terms = instruments * (self.weights * estimate.score)
+        return terms, inner(instruments * density, self.sample.regressors)
+
     def other_roots(self, estimate: Estimate, errors: Floats) -> Iterator[Floats]:
         """Yield slopes that also solve the equations, and are distinct given standard `errors`."""
-        own = estimate.private["slopes"]
+        assert isinstance(estimate, _RootEstimate)
+        own = estimate.root
         mix = self.basis.to_slopes[:, self.n_exogenous :]
         endogenous = np.arange(len(mix)) >= len(self.sample.exogenous)
         starts = [start for start, clear in self.solver.crossings(estimate.q, own) if clear]

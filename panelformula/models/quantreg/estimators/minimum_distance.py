@@ -1,6 +1,7 @@
 """Minimum distance (Melly and Pons 2023; Chetverikov, Larsen and Palmer 2016)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +13,27 @@ from panelformula.data.panel_data import PanelData
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups, constant_within
 from panelformula.linalg.layout import Layout
-from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.linalg.products import inner
+from panelformula.models.quantreg.estimators.base import (
+    Accepts,
+    Estimate,
+    Estimator,
+    Influence,
+    Kind,
+    Tuning,
+)
 from panelformula.solvers.exact import ExactSolver
 
 # What is left of a column within a unit, as a share of its size there: above single precision's
 # rounding, in which Stata stores its numbers.
 _CONSTANT = 5e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TwoStepEstimate(Estimate):
+    """An estimate with the residuals of its second step."""
+
+    second_resid: Floats
 
 
 class MinimumDistance(Estimator):
@@ -26,9 +42,8 @@ class MinimumDistance(Estimator):
     name = "minimum-distance"
     title = "minimum-distance (Melly and Pons 2023)"
     meaning = "the effect on a unit's own quantile of {outcome}, averaged over units"
-    options = ("maxiter", "tol")
-    takes_instruments = needs_unit = True
-    needs_unit_effects = period_bias = False
+    kind = Kind.UNIT_REGRESSIONS
+    accepts = Accepts(options=("maxiter", "tol"), instruments="allowed", unit="known")
 
     @classmethod
     def too_short(cls, data: PanelData) -> Bools:
@@ -78,20 +93,34 @@ class MinimumDistance(Estimator):
         """Run both steps."""
         first, y = self._first.solve(q, tuning.tol, tuning.maxiter), self.sample.outcome
         params, resid = self.mean_regression.regress(y - first.resid)
-        return Estimate(
+        return _TwoStepEstimate(
             q,
             params,
             first.resid + resid,
             first.score,
             tuning,
             first.converged,
-            private={"resid": resid},
+            second_resid=resid,
         )
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
         """Return the second step's. Summed over whole units, it holds the first step's too."""
+        assert isinstance(estimate, _TwoStepEstimate)
         regression = self.mean_regression
-        return Influence(regression.influence(estimate.private["resid"]), regression.leverage())
+        return Influence(regression.influence(estimate.second_resid), regression.leverage())
+
+    def effect_equations(self, estimate: Estimate) -> tuple[Floats, Floats]:
+        """Return the second step's normal equations."""
+        assert isinstance(estimate, _TwoStepEstimate)
+        return self.weights, estimate.second_resid
+
+    def instrument_equations(
+        self, estimate: Estimate, instruments: Floats
+    ) -> tuple[Floats, Floats]:
+        """Multiply the second step's residuals by the instruments."""
+        assert isinstance(estimate, _TwoStepEstimate)
+        weighted = instruments * self.weights
+        return weighted * estimate.second_resid, inner(weighted, self.sample.regressors)
 
     def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
         """Say if something varies within units that their own regressions leave out."""

@@ -1,6 +1,7 @@
 """Quantiles via moments: the location-scale model of Machado and Santos Silva (2019)."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +9,22 @@ import numpy as np
 from panelformula._typing import Floats
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.linalg.layout import Layout
-from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.models.quantreg.estimators.base import (
+    Accepts,
+    Estimate,
+    Estimator,
+    Influence,
+    Tuning,
+)
 from panelformula.models.quantreg.estimators.sandwich import Bread
 from panelformula.smoothing.residual_density import density_bandwidth, density_weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class _LineEstimate(Estimate):
+    """An estimate with the quantile of the standardised errors."""
+
+    error_quantile: float
 
 
 class Moments(Estimator):
@@ -19,9 +33,7 @@ class Moments(Estimator):
     name = "moments"
     title = "moments (Machado and Santos Silva 2019)"
     component_names = ("location", "scale")
-    corrections = ("jackknife", "simulation")
-    on_a_line = True
-    needs_unit_effects = False
+    accepts = Accepts(corrections=("jackknife", "simulation"), unit="optional")
 
     @cached_property
     def _signs(self) -> Floats:
@@ -60,7 +72,12 @@ class Moments(Estimator):
         params = self.basis.to_slopes @ (location + quantile * scale)
         resid = resid - quantile * scales
         score = q - (resid * scales < -1e-12 * scales**2)
-        return Estimate(q, params, resid, score, tuning, private={"quantile": np.array(quantile)})
+        return _LineEstimate(q, params, resid, score, tuning, error_quantile=quantile)
+
+    def scale_multiple(self, estimate: Estimate) -> float:
+        """Return the quantile of the standardised errors."""
+        assert isinstance(estimate, _LineEstimate)
+        return estimate.error_quantile
 
     def _step_influences(self) -> tuple[Floats, Floats]:
         """Return the influences on the location and scale coefficients, on the basis."""
@@ -72,7 +89,7 @@ class Moments(Estimator):
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
         """Chain the influences on the location, the scale and the quantile."""
-        quantile, resid = estimate.private["quantile"], self.least_squares[1]
+        quantile, resid = self.scale_multiple(estimate), self.least_squares[1]
         weights, (scale, scales), n = self.weights, self._scale, len(resid)
         location, spread = self._step_influences()
         held = location + quantile * spread

@@ -9,7 +9,7 @@ from panelformula.data.panel_data import PanelData
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import constant_within
-from panelformula.models.quantreg.estimators.base import Prepared
+from panelformula.models.quantreg.estimators.base import Accepts, Kind, Prepared
 from panelformula.models.quantreg.estimators.exact import Exact
 
 
@@ -19,10 +19,8 @@ class Mundlak(Exact):
     name = "mundlak"
     title = "mundlak (correlated random effects; Abrevaya and Dahl 2008)"
     meaning = "the effect on the quantile of {outcome} among units with the same mean regressors"
-    options = ("maxiter", "tol")
-    corrections = ()
-    has_plug_in = incidental = dynamic = False
-    needs_unit_effects = pools_units = True
+    kind = Kind.POOLED
+    accepts = Accepts(options=("maxiter", "tol"), corrections=())
 
     @classmethod
     def prepare(cls, data: PanelData, terms: Sequence[str], effects: Sequence[str]) -> Prepared:

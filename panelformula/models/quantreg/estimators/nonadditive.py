@@ -9,7 +9,7 @@ from panelformula.data.panel_data import PanelData
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import constant_within
-from panelformula.models.quantreg.estimators.base import Prepared
+from panelformula.models.quantreg.estimators.base import Accepts, Kind, Prepared
 from panelformula.models.quantreg.estimators.iv import Instrumented
 
 
@@ -21,10 +21,13 @@ class Nonadditive(Instrumented):
     meaning = (
         "the effect on the whole population's quantile of {outcome}, from changes within units"
     )
-    options = ("bandwidth", "maxiter", "tol")
-    corrections = ()
-    has_plug_in = needs_instruments = incidental = dynamic = False
-    needs_unit_effects = needs_time = pools_units = True
+    kind = Kind.POOLED
+    accepts = Accepts(
+        options=("bandwidth", "maxiter", "tol"),
+        corrections=(),
+        instruments="allowed",
+        needs_time=True,
+    )
 
     @classmethod
     def prepare(cls, data: PanelData, terms: Sequence[str], effects: Sequence[str]) -> Prepared:

@@ -1,7 +1,7 @@
 """Unit effects shared across quantiles and shrunk towards zero (Koenker 2004)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,13 +10,28 @@ from panelformula._typing import Floats, Ints
 from panelformula.data.panel_data import PanelData
 from panelformula.linalg.groups import Groups
 from panelformula.linalg.layout import Layout
-from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.models.quantreg.estimators.base import (
+    Accepts,
+    Estimate,
+    Estimator,
+    Influence,
+    Kind,
+    Tuning,
+)
 from panelformula.models.quantreg.estimators.sandwich import Bread
 from panelformula.smoothing.residual_density import density_bandwidth, density_weights
-from panelformula.solvers.interior import MAXITER, TOLERANCE, interior_point
+from panelformula.solvers.interior import MAXITER, TOLERANCE, Solution, interior_point
 
 # The default of R's rqpd. It pulls on a fixed effect as hard as one extreme observation.
 DEFAULT_PENALTY = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class _StackedEstimate(Estimate):
+    """One quantile's estimate, with the quantiles and the solution of the whole program."""
+
+    quantiles: Floats
+    stacked: Solution
 
 
 class Penalized(Estimator):
@@ -29,10 +44,8 @@ class Penalized(Estimator):
     name = "penalized"
     title = "penalized (Koenker 2004)"
     meaning = "the effect on the quantile of {outcome} net of its shrunken unit effect"
-    options = ("penalty", "maxiter", "tol")
-    default_cov_type = "bootstrap"
-    shared_effects = True
-    absorbs = False
+    kind = Kind.SHRUNKEN
+    accepts = Accepts(options=("penalty", "maxiter", "tol"), cov_type="bootstrap")
 
     def __init__(self, sample: PanelData) -> None:
         if sample.effects:
@@ -69,16 +82,26 @@ class Penalized(Estimator):
         tol, maxiter = tuning.tol or TOLERANCE, tuning.maxiter or MAXITER
         found = interior_point(layout, y, levels, weights, tol=tol, maxiter=maxiter)
         params = (start + found.shared.reshape(len(places), -1)) @ self.basis.to_slopes.T
-        private = {"quantiles": np.array(quantiles), "resid": found.resid, "score": found.score}
         converged = bool(found.converged)
         return [
-            Estimate(q, b, found.resid[rows], found.score[rows], tuning, converged, 0, private)
+            _StackedEstimate(
+                q,
+                b,
+                found.resid[rows],
+                found.score[rows],
+                tuning,
+                converged,
+                quantiles=np.array(quantiles),
+                stacked=found,
+            )
             for q, b, rows in zip(quantiles, params, places, strict=True)
         ]
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
         """Sum the stacked rows' influences back onto the rows they came from."""
-        quantiles, resid, score = (estimate.private[k] for k in ("quantiles", "resid", "score"))
+        assert isinstance(estimate, _StackedEstimate)
+        quantiles = estimate.quantiles
+        resid, score = estimate.stacked.resid, estimate.stacked.score
         units = self.sample.units
         assert units is not None and estimate.tuning.penalty is not None
         layout, levels, weights, places = self._stack(quantiles, estimate.tuning.penalty)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import compress
-from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from panelformula.inference.statistic import Statistic
 from panelformula.linalg.products import gram
 from panelformula.models.quantreg.diagnostics.thin_tails import floored
 from panelformula.models.quantreg.estimators import incidental_bias
-from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence
+from panelformula.models.quantreg.estimators.base import Accepts, Estimate, Estimator, Influence
 from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
 from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.smoothing.residual_density import density_bandwidth, density_weights
@@ -21,8 +20,9 @@ from panelformula.smoothing.residual_density import density_bandwidth, density_w
 class QuantileLoss(Estimator):
     """Inference for a fit in which every fixed effect is free at each quantile."""
 
-    has_plug_in: ClassVar[bool] = True
-    corrections: ClassVar[tuple[str, ...]] = ("jackknife", "analytical", "simulation")
+    accepts = Accepts(
+        corrections=("jackknife", "analytical", "simulation"), plug_in_lags=1, unit="optional"
+    )
 
     @cached_property
     def dynamic_regression(self) -> MeanRegression:
@@ -40,6 +40,14 @@ class QuantileLoss(Estimator):
         fitted = sum(compress(counts, sample.distinct_effects)) - len(effects.levels)
         bandwidth = density_bandwidth(resid, q, sample.uneven_weights, fitted, effects.block_size)
         return density_weights(effects, resid, q, self.weights, bandwidth)
+
+    def effect_equations(self, estimate: Estimate) -> tuple[Floats, Floats]:
+        """Use the density weights, unless the fixed effects are those of units."""
+        if self.sample.absorbs_unit:
+            return super().effect_equations(estimate)
+        density = self.density(estimate)
+        # A floor far under any real density, so that it can be divided by.
+        return np.maximum(density, 1e-9 * density.mean()), estimate.score
 
     def bread(self, density: Floats) -> Bread:
         """Return how the coefficients answer to each observation's score."""

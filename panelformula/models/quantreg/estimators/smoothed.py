@@ -28,7 +28,7 @@ class Smoothed(Exact):
 
     name = "smoothed"
     title = "smoothed (Galvao and Kato 2016)"
-    options = (*Exact.options, "bandwidth", "kernel")
+    accepts = replace(Exact.accepts, options=(*Exact.accepts.options, "bandwidth", "kernel"))
 
     def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
         """Minimise the smoothed loss, at several quantiles at a time."""

@@ -12,7 +12,14 @@ from panelformula._typing import Floats
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.statistic import Statistic
 from panelformula.models.quantreg.diagnostics.thin_tails import unforced_share
-from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.models.quantreg.estimators.base import (
+    Accepts,
+    Estimate,
+    Estimator,
+    Influence,
+    Kind,
+    Tuning,
+)
 from panelformula.models.quantreg.estimators.exact import Exact
 from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
 from panelformula.models.quantreg.estimators.smoothed import Smoothed
@@ -28,11 +35,12 @@ class TwoStep(Estimator):
     name = "twostep"
     title = "twostep (Chen and Huo 2021)"
     meaning = "the effect on the quantile of {outcome} net of its fixed effects"
-    options: ClassVar[tuple[str, ...]] = ("bandwidth", "kernel", "lags", "maxiter", "tol")
-    has_plug_in = True
-    corrections = ("jackknife", "analytical", "simulation")
-    paper_lags = 0
-    shared_effects = True
+    kind = Kind.SHIFTS
+    accepts = Accepts(
+        options=("bandwidth", "kernel", "lags", "maxiter", "tol"),
+        corrections=("jackknife", "analytical", "simulation"),
+        plug_in_lags=0,
+    )
     second_step: ClassVar[type[Exact]] = Smoothed
 
     @cached_property
@@ -77,7 +85,7 @@ class TwoStep(Estimator):
         return cls.second_step.fit_each([each._second for each in estimators], quantiles, tunings)
 
     def _with_bandwidth(self, tunings: Sequence[Tuning]) -> Sequence[Tuning]:
-        if "bandwidth" in self.options and tunings[0].bandwidth is None:
+        if "bandwidth" in self.accepts.options and tunings[0].bandwidth is None:
             return [replace(tunings[0], bandwidth=self._bandwidth(tunings[0]))] * len(tunings)
         return tunings
 
@@ -121,7 +129,7 @@ class TwoStep(Estimator):
 
     def _between(self, estimate: Estimate) -> float:
         """Return the mean effect's variance that a covariance over rows and lags leaves out."""
-        units, lags = self.sample.units, estimate.tuning.lags or self.paper_lags
+        units, lags = self.sample.units, estimate.tuning.lags or 0
         assert units is not None
         rows = self.weights * (self.sample.outcome - self._location @ self.regressors)
         rows = units.spread(units.sum(rows) / units.sum(self.weights)) * self.weights / len(rows)

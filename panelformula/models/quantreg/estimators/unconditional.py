@@ -1,19 +1,35 @@
 """Unconditional quantiles: regression of the recentred influence function (Firpo et al. 2009)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy
-from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Influence, Tuning
+from panelformula.models.quantreg.estimators.base import (
+    Accepts,
+    Estimate,
+    Estimator,
+    Influence,
+    Kind,
+    Tuning,
+)
 from panelformula.smoothing.scale import quantile, robust_scale
 
 # A heap this large is as wide as the quantile's own confidence interval from 40,000 observations
 # on, and in smaller samples `_HEAP_COUNT` keeps chance ties out.
 _HEAP_SHARE, _HEAP_COUNT = 0.01, 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RifEstimate(Estimate):
+    """An estimate with the outcome's quantile, its density there, and the RIF's residuals."""
+
+    centre: float
+    density: float
+    rif_resid: Floats
 
 
 class Unconditional(Estimator):
@@ -22,8 +38,8 @@ class Unconditional(Estimator):
     name = "unconditional"
     title = "unconditional (Firpo, Fortin and Lemieux 2009)"
     meaning = "how the whole population's quantile of {outcome} moves if a regressor rises for all"
-    options = ("bandwidth",)
-    needs_unit_effects = incidental = False
+    kind = Kind.LINEAR
+    accepts = Accepts(options=("bandwidth",), unit="optional")
 
     def _kernel(self, centre: float, bandwidth: float) -> tuple[Floats, Floats]:
         """Return each observation's Gaussian kernel term, and its distance in bandwidths."""
@@ -41,23 +57,30 @@ class Unconditional(Estimator):
         density = weights @ self._kernel(centre, bandwidth)[0] / len(y)
         score = q - (y <= centre)
         slopes, resid = self.mean_regression.regress(centre + score / density)
-        private = {"centre": np.array(centre), "density": np.array(density), "resid": resid}
         fitted = centre + score / density - resid
-        return Estimate(
-            q, slopes, y - fitted, score, replace(tuning, bandwidth=bandwidth), private=private
+        return _RifEstimate(
+            q,
+            slopes,
+            y - fitted,
+            score,
+            replace(tuning, bandwidth=bandwidth),
+            centre=centre,
+            density=density,
+            rif_resid=resid,
         )
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
         """Return that of least squares, plus what comes through the quantile and the density."""
         regression, weights, n = self.mean_regression, self.weights, len(self.weights)
-        centre, density = float(estimate.private["centre"]), float(estimate.private["density"])
+        assert isinstance(estimate, _RifEstimate)
+        centre, density = estimate.centre, estimate.density
         assert estimate.tuning.bandwidth is not None
         kernel, z = self._kernel(centre, estimate.tuning.bandwidth)
         level = regression.regress(np.ones(n))[0]
         slopes = estimate.params - centre * level
         rise = weights @ (kernel * z) / (n * estimate.tuning.bandwidth)
         response = level - (regression.regress(kernel)[0] + slopes * rise) / density
-        rows = regression.influence(estimate.private["resid"])
+        rows = regression.influence(estimate.rif_resid)
         rows += np.outer(
             response, weights * (estimate.score - weights @ estimate.score / n) / (density * n)
         )
@@ -66,7 +89,8 @@ class Unconditional(Estimator):
 
     def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
         """Check that the outcome is not heaped at the quantile."""
-        heap = self.sample.outcome == estimate.private["centre"]
+        assert isinstance(estimate, _RifEstimate)
+        heap = self.sample.outcome == estimate.centre
         share = self.weights @ heap / len(heap)
         yield Diagnostic(
             "heaped-outcome",

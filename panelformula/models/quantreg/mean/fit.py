@@ -35,7 +35,9 @@ class MeanFit:
         self.effects: Sequence[Grouping] = fit.binding.effects
         # The penalized and nonadditive estimators allow for units in ways that only a quantile
         # can. Their counterpart for the mean has unit fixed effects.
-        if estimator.absorbs and not (estimator.pools_units and estimator.sample.n_endogenous):
+        if estimator.kind.absorbs and not (
+            estimator.kind.pools_units and estimator.sample.n_endogenous
+        ):
             self.regression = estimator.mean_regression
         else:
             others = [each for each in self.effects if each.name != design.effects[0].name]

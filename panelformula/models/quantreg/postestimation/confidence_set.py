@@ -19,7 +19,7 @@ from panelformula.linalg.groups import Groups
 from panelformula.linalg.products import inner
 from panelformula.models.quantreg.corrections.subpanels import split
 from panelformula.models.quantreg.estimators.base import Estimator
-from panelformula.models.quantreg.estimators.iv import Instrumented
+from panelformula.models.quantreg.estimators.iv import default_bandwidth
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation.instruments import require_instruments
 from panelformula.smoothing.residual_density import density_weights
@@ -89,13 +89,12 @@ class _Test:
             np.zeros((len(self.instruments), len(self.columns) - 1)),
         )
         for (estimator, own, weight), controls in self.samples:
-            assert isinstance(estimator, Instrumented)
             weights, resid, z = estimator.weights, outcome[own], self.instruments[:, own]
             layout = controls.layout if controls else estimator.effects
             if controls:
                 resid = resid - controls.fit(resid).fitted
             for widening, tol in _STAGES:
-                bandwidth = widening * estimator.smoothing(resid)
+                bandwidth = widening * default_bandwidth(estimator.sample, resid)
                 found = minimize_logistic(layout, resid, self.q, weights, bandwidth, tol)
                 resid = found.resid
             density = density_weights(
@@ -129,7 +128,7 @@ def confidence_set(fit: LabelledFit, k: int, term: str, alpha: float) -> list[tu
     """Return the intervals of slopes that are not rejected."""
     require_instruments(fit, "conf_set()")
     estimator, place = fit.core.estimator, fit.names.index(term)
-    if not isinstance(estimator, Instrumented):
+    if not estimator.solves_equations:
         raise OptionError('conf_set() is for estimator="iv" and "nonadditive". Use conf_int().')
     if place not in [each.place for each in fit.first_stage]:
         raise OptionError(f"{term} is not endogenous. Use conf_int() for it.")

@@ -8,11 +8,9 @@ from panelformula._typing import Floats
 from panelformula.inference import hypotheses
 from panelformula.inference.auxiliary import Auxiliary
 from panelformula.inference.joint_tests import JointTest
-from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.quantreg.diagnostics.instrument_strength import Strength, excluded
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
-from panelformula.models.quantreg.estimators.iv import Instrumented
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.report.numbers import listed
 
@@ -60,15 +58,6 @@ def overidentification(fit: LabelledFit, ks: range) -> JointTest:
 
 def _moments(estimator: Estimator, estimate: Estimate, spare: Floats) -> tuple[Floats, Floats]:
     """Return the spare instruments' equations, and their influence given the estimated slopes."""
-    weights, influence = (
-        estimator.weights,
-        np.array([r.copy() for r in estimator.influence(estimate).rows]),
-    )
-    score, density = estimate.private.get("resid", estimate.score), weights
-    if isinstance(estimator, Instrumented):
-        density = estimator.density(estimate)
-        if estimator.effects.units is not None:
-            spare = BlockSolve(estimator.effects, density).residuals(spare)
-    rows = spare * (weights * score)
-    response = inner(spare * density, estimator.sample.regressors)
-    return rows.sum(axis=1), rows - linear_combination(response, influence)
+    influence = np.array([row.copy() for row in estimator.influence(estimate).rows])
+    terms, jacobian = estimator.instrument_equations(estimate, spare)
+    return terms.sum(axis=1), terms - linear_combination(jacobian, influence)

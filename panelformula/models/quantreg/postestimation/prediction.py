@@ -22,8 +22,6 @@ from panelformula.inference.estimates import Estimates
 from panelformula.inference.hypotheses import critical_values
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups
-from panelformula.models.quantreg.estimators.base import Estimate, Estimator
-from panelformula.models.quantreg.estimators.quantile_loss import QuantileLoss
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 
 
@@ -139,7 +137,7 @@ def _regressors(fit: LabelledFit, data: Any) -> tuple[pd.Index, Floats]:
 def _level(fit: LabelledFit, k: int) -> Level:
     """Return the mean fixed effect. Units are a sample, so their spread is part of its error."""
     core, estimator, estimate = fit.core, fit.core.estimator, fit.core.estimates[k]
-    absorbed = estimator.within is not None and not estimator.shared_effects
+    absorbed = estimator.within is not None and not estimator.kind.shared_effects
     if not absorbed and not fit.binding.added:
         return Level(0.0, np.zeros(len(fit.kept)))
     x, params, resid = estimator.regressors[fit.kept], core.params[k, fit.kept], core.resid(k)
@@ -148,7 +146,7 @@ def _level(fit: LabelledFit, k: int) -> Level:
     spread = effects + params[added] @ x[added]
     rows, slopes = weights * (spread - weights @ spread), np.zeros(len(x))
     if absorbed:
-        density, score = _equations(estimator, estimate)
+        density, score = estimator.effect_equations(estimate)
         direction = BlockSolve(estimator.effects, density).fit(weights / density).fitted
         rows += direction * estimator.weights * score
         slopes = -x @ (direction * density)
@@ -166,21 +164,6 @@ def _level(fit: LabelledFit, k: int) -> Level:
     return Level(weights @ effects, slopes + follows, variance, error.df[0, -1], bias)
 
 
-def _equations(estimator: Estimator, estimate: Estimate) -> tuple[Floats, Floats]:
-    """Return the slope and the terms of the equations that set the fixed effects."""
-    weights, resid = estimator.weights, estimate.resid
-    if estimator.needs_unit and "resid" in estimate.private:
-        return weights, estimate.private["resid"]
-    if isinstance(estimator, QuantileLoss) and not estimator.sample.absorbs_unit:
-        density = estimator.density(estimate)
-        # A floor far under any real density, so that it can be divided by.
-        return np.maximum(density, 1e-9 * density.mean()), estimate.score
-    # A unit has too few observations for a density of its own. This is Silverman's rule.
-    width = estimator.sample.bandwidth(resid, 1 / 5)
-    kernel = np.exp(-0.5 * (resid / width) ** 2) / (width * np.sqrt(2 * np.pi))
-    return weights * (weights @ kernel / len(resid)), estimate.score
-
-
 def _unbiased_quantiles(units: Groups, values: Floats, q: float) -> Floats:
     """Return each unit's quantile at Blom's ranks, which are nearly unbiased for normal errors."""
     ordered = values[np.lexsort([values, units.codes])]
@@ -190,7 +173,7 @@ def _unbiased_quantiles(units: Groups, values: Floats, q: float) -> Floats:
 
 def require_conditional(fit: LabelledFit, purpose: str) -> None:
     """Raise for the estimator whose coefficients describe no unit's own quantile."""
-    if fit.core.estimator.name == "unconditional":
+    if not fit.core.estimator.kind.conditional:
         raise OptionError(
             f'{purpose} has no meaning for estimator="unconditional", whose coefficients move the '
             "whole population's quantile and describe no unit's. Use the default estimator."

@@ -88,7 +88,7 @@ class Experiment:
         sums, truth = self._sums(influence), self._slopes + quantile * self._scale_slopes
         usual = self._standard_errors(sums)
         if estimator.on_a_line:
-            response = np.full(p, estimate.private["quantile"] * self._attenuation)
+            response = np.full(p, estimator.scale_multiple(estimate) * self._attenuation)
         else:
             # A wider scale moves the fit by the errors of the observations that lie on it.
             found = [inner(each, errors) / (each.sum() or 1.0) for each in influence.curvature]
@@ -182,7 +182,7 @@ def scale_influence(
 
 def with_intercept(estimator: Estimator, slopes: Floats) -> Floats:
     """Lead a change of the slopes with that of any intercept, which keeps the fit's mean."""
-    if not estimator.shared_effects:
+    if not estimator.kind.shared_effects:
         return slopes
     means = estimator.sample.regressors @ estimator.weights / len(estimator.weights)
     return np.concatenate([-(means @ slopes)[None], slopes])

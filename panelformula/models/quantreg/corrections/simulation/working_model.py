@@ -93,7 +93,7 @@ class WorkingModel:
         assert self.stack.units is not None
         self._columns = estimator.basis.x.take(rows, axis=1)
         self._scalers = self._columns
-        if estimator.shared_effects and data.effects:
+        if estimator.kind.shared_effects and data.effects:
             # Such an estimator also learns from what the further fixed effects take of a regressor.
             own = data.regressors - units.spread(units.mean(data.regressors, data.weights))
             self._scalers = linear_combination(estimator.basis.to_slopes.T, own).take(rows, axis=1)
