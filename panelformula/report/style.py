@@ -21,6 +21,8 @@ from panelformula.report.record import one_line
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.legend import Legend
+    from matplotlib.transforms import Bbox
 
 # Okabe and Ito's colours. Each series also has its own dashes, so that grey print keeps them apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
@@ -41,6 +43,7 @@ _FOOTNOTE_POINTS = 8
 _CHARACTERS_PER_INCH = 15
 _LINE_HEIGHT = 0.14
 _FOOTNOTE_MARGIN = 0.05
+_POINTS_PER_INCH = 72
 # Marks the artists of a footnote, so that a second plot in the same figure can replace them.
 _FOOTNOTE_ID = "caveat"
 
@@ -179,9 +182,11 @@ def footnote(figure: "Figure", caveats: Sequence[str], own_figure: bool) -> "Fig
     lines = [
         line for caveat in all_caveats for line in textwrap.wrap(f"Caveat: {caveat}", line_length)
     ]
-    n_earlier_lines = len(note.get_text().split("\n")) if note else 0
-    _extend_downwards(figure, _LINE_HEIGHT * (len(lines) - n_earlier_lines))
-    _reserve_bottom(figure, _LINE_HEIGHT * len(lines) + _FOOTNOTE_MARGIN)
+    height = _footnote_height(lines)
+    added_height = height - _footnote_height(note.get_text().split("\n")) if note else height
+    _extend_downwards(figure, added_height)
+    legend_height = _lift_legends(figure, added_height)
+    _reserve_bottom(figure, height + legend_height)
     if note:
         note.remove()
     figure.text(
@@ -195,6 +200,11 @@ def footnote(figure: "Figure", caveats: Sequence[str], own_figure: bool) -> "Fig
         label="\n".join(all_caveats),
     )
     return figure
+
+
+def _footnote_height(lines: Sequence[str]) -> float:
+    """Return the inches that these lines take, with a blank one above them."""
+    return _LINE_HEIGHT * (len(lines) + 1)
 
 
 def _extend_downwards(figure: "Figure", inches: float) -> None:
@@ -226,9 +236,29 @@ def _extend_downwards(figure: "Figure", inches: float) -> None:
         # A layout engine places the figure's title at the top by itself.
         if is_placed_in_figure and (engine is None or text.get_position()[1] < 0.5):
             text.set_transform(to_new + text.get_transform())
+
+
+def _lift_legends(figure: "Figure", inches: float) -> float:
+    """Move up the legends at the foot of a figure, and return the height of the tallest."""
+    tallest = 0.0
     for box in figure.legends:
-        anchor = box.get_bbox_to_anchor().transformed(figure.transFigure.inverted())
-        box.set_bbox_to_anchor(anchor.transformed(to_new))
+        extent = _extent_without_latex(box)
+        if extent.y1 < figure.bbox.height / 2:
+            anchor = box.get_bbox_to_anchor().translated(0, inches * figure.dpi)
+            box.set_bbox_to_anchor(anchor.transformed(figure.transFigure.inverted()))
+            tallest = max(tallest, extent.height / figure.dpi + 2 * _FOOTNOTE_MARGIN)
+    return tallest
+
+
+def _extent_without_latex(box: "Legend") -> "Bbox":
+    """Measure a legend in matplotlib's own font, since LaTeX should run only when it is drawn."""
+    texts = [text for text in (box.get_title(), *box.get_texts()) if text.get_usetex()]
+    for text in texts:
+        text.set_usetex(False)
+    extent = box.get_window_extent()
+    for text in texts:
+        text.set_usetex(True)
+    return extent
 
 
 def _reserve_bottom(figure: "Figure", inches: float) -> None:
@@ -236,19 +266,18 @@ def _reserve_bottom(figure: "Figure", inches: float) -> None:
 
     An engine makes room for whatever hangs from an Axes, so a blank is hung from the lowest ones.
     """
-    subplots = [panel for panel in figure.axes if panel.get_subplotspec() and panel.axison]
-    bottom = min((panel.bbox.y0 for panel in subplots), default=0)
-    for panel in subplots:
+    for panel in figure.axes:
         for blank in [text for text in panel.texts if text.get_gid() == _FOOTNOTE_ID]:
             blank.remove()
-        if not math.isclose(panel.bbox.y0, bottom, abs_tol=1):
-            continue
-        for anchor in filter(None, (panel.xaxis.label, panel.get_legend())):
+        cell = panel.get_subplotspec()
+        is_in_last_row = cell is not None and cell.get_topmost_subplotspec().is_last_row()
+        # The last row of an upper subfigure is not at the bottom.
+        if is_in_last_row and panel.axison and panel.figure.bbox.y0 < 1:
             panel.annotate(
                 " ",
                 xy=(0.5, 0),
-                xycoords=anchor,
-                xytext=(0, -72 * inches),
+                xycoords=panel.xaxis.label,
+                xytext=(0, -_POINTS_PER_INCH * inches),
                 textcoords="offset points",
                 size=1,
                 usetex=False,

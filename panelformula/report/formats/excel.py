@@ -166,11 +166,12 @@ def _number_format(written: re.Match[str]) -> str:
         digits += "." + "0" * len(written["decimals"])
     if written["exponent"]:
         digits += "E+00"
-    before, after = written["before"], written["after"].replace(",", ", ")
+    before = written["before"]
+    after = written["after"].replace(",", ", ")
     # "_*" is a space as wide as a star. These keep the digits at the centre of the column.
     prefix = "_*" * after.count("*") + (f'"{before}"' if before else "")
     suffix = f'"{after}"' if after else ""
-    if not before:
+    if not prefix:
         return prefix + digits + suffix
-    # The second section is for negative numbers, whose sign would else come before the bracket.
+    # The second section is for negative numbers, whose sign would otherwise precede the prefix.
     return f"{prefix}{digits}{suffix};{prefix}-{digits}{suffix}"

@@ -48,7 +48,7 @@ _MATH_SYMBOLS = r"""
 _T1_SYMBOLS = r"""
     Ð\DH ð\dh Þ\TH þ\th Đ\DJ đ\dj Ŋ\NG ŋ\ng Ą\k{A} ą\k{a} Ę\k{E} ę\k{e} Į\k{I} į\k{i} Ų\k{U} ų\k{u}
     «\guillemotleft »\guillemotright ‹\guilsinglleft ›\guilsinglright
-    „\quotedblbase ‚\quotesinglbase
+    „\quotedblbase ‚\quotesinglbase Ǫ\k{O} ǫ\k{o} ˛\k{}
 """
 _COMMANDS = {
     **{entry[0]: rf"\ensuremath{{{entry[1:]}}}" for entry in _MATH_SYMBOLS.split()},
@@ -161,18 +161,20 @@ def unknown_characters(source: str) -> list[str]:
 def with_fallbacks(source: str) -> str:
     """Put before `source` a definition of each character at which pdflatex would stop.
 
-    A definition applies only if the document has none, and XeLaTeX and LuaLaTeX ignore it. So
-    Cyrillic or Chinese labels stay in the source, for a document that can set them.
+    A character that has no command, such as a Cyrillic one, becomes a question mark unless the
+    document has defined it. XeLaTeX and LuaLaTeX ignore these definitions and set the character.
     """
     definitions = []
     unsettable = []
     for character in unknown_characters(source):
         command = _letter(character)
+        # LaTeX keeps the meaning of a UTF-8 character in a macro of this name.
+        name = rf"u8:\detokenize{{{character}}}\endcsname"
         if unknown_characters(command):
             unsettable.append(character)
-            command = "?"
-        name = rf"u8:\detokenize{{{character}}}\endcsname"
-        definitions.append(rf"\ifcsname {name}\else\expandafter\def\csname {name}{{{command}}}\fi")
+            definitions.append(rf"\ifcsname {name}\else\expandafter\def\csname {name}{{?}}\fi")
+        else:
+            definitions.append(rf"\expandafter\def\csname {name}{{{command}}}")
     if unsettable:
         warn(
             f"pdflatex has no font for {listed(map(repr, unsettable))}, and will print a question "
@@ -202,8 +204,10 @@ def _letter(letter: str) -> str:
     if letter in _COMMANDS:
         return _COMMANDS[letter]
     base, *accents = unicodedata.normalize("NFD", letter)
-    if accents:
-        return _accented(base, accents) or letter
+    if len(accents) == 1 and (source := _accented(base, accents[0])):
+        return source
+    if len(letter) > 1:
+        return "".join(map(_letter, letter))
     # Invisible marks, such as a zero-width space or a byte-order mark.
     if unicodedata.category(letter) == "Cf" or "\ufe00" <= letter <= "\ufe0f":
         return ""
@@ -216,13 +220,13 @@ def _letter(letter: str) -> str:
     return f"{script}{{{source}}}" if script else source
 
 
-def _accented(base: str, accents: list[str]) -> str | None:
-    """Write a letter under one accent, or return None if LaTeX has no command for that."""
-    if len(accents) > 1 or accents[0] not in _ACCENTS:
+def _accented(base: str, accent: str) -> str | None:
+    """Write a letter with an accent, or return None if LaTeX has no command for that."""
+    if accent not in _ACCENTS:
         return None
-    text_accent, math_accent = _ACCENTS[accents[0]]
+    text_accent, math_accent = _ACCENTS[accent]
     if base.isascii() and base.isalpha():
-        is_above = unicodedata.combining(accents[0]) == unicodedata.combining("\u0301")
+        is_above = unicodedata.combining(accent) == unicodedata.combining("\u0301")
         # An accent above an i or a j takes the place of its dot.
         dotless = f"\\{base}" if base in "ij" and is_above else base
         return f"\\{text_accent}{{{dotless}}}"

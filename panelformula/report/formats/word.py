@@ -22,11 +22,12 @@ _FONT = "Times New Roman"
 _MARGIN = 72
 _PORTRAIT_WIDTH = 468
 _LANDSCAPE_WIDTH = 648
-# A digit of ten-point Times is five points wide, and a raised star two thirds of that.
-_CHARACTER_WIDTH = 5.0
+# A digit of ten-point Times is five points wide, and a raised star two thirds of that. The extra
+# is for wide letters, and for a wider font where Times is not installed.
+_CHARACTER_WIDTH = 5.6
 _STAR_WIDTH = 3.3
-# Word's margins inside a cell, and a little slack for a substituted font.
-_CELL_PADDING = 14
+# Word's margins inside a cell.
+_CELL_PADDING = 12
 # Text that is longer than this many characters wraps, rather than widen its column.
 _LONGEST_LABEL = 36
 _LONGEST_HEADING = 14
@@ -97,7 +98,7 @@ def _column_widths(table: Table) -> list[float]:
 
     def cell_width(cell: str, longest_text: int) -> float:
         body, stars = split_stars(cell)
-        length = sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in body)
+        length = sum(map(_relative_width, body))
         if not isinstance(cell, Number):
             length = min(length, longest_text)
         # A centred number has as much room on its left as its stars take on its right.
@@ -110,6 +111,13 @@ def _column_widths(table: Table) -> list[float]:
         )
         for j in range(table.n_columns)
     ]
+
+
+def _relative_width(character: str) -> float:
+    """Return a character's rough width, in digits."""
+    if unicodedata.east_asian_width(character) in "WF":
+        return 2
+    return 0.5 if character in " .,:-()[]" else 1
 
 
 def _split_to_fit(table: Table, page_width: float) -> list[Table]:
@@ -134,11 +142,8 @@ def _split_to_fit(table: Table, page_width: float) -> list[Table]:
 
 def _add_table(document: Any, table: Table, page_width: float) -> None:
     """Add a table as wide as the page, so that its title and notes line up with it."""
-    widths = _column_widths(table)
-    # The columns of numbers share the spare room. Among facts, the values take it.
-    first_stretched = min(table.labels, table.n_columns - 1)
-    spare = (page_width - sum(widths)) / (table.n_columns - first_stretched)
-    widths[first_stretched:] = [width + spare for width in widths[first_stretched:]]
+    needed = _column_widths(table)
+    widths = [width * page_width / sum(needed) for width in needed]
 
     rows = table.all_rows
     grid = document.add_table(len(rows), table.n_columns)
