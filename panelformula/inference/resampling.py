@@ -1,7 +1,8 @@
-"""Resampling whole units, and running the draws through joblib."""
+"""Random draws that run through joblib, and the two ways to resample clusters."""
 
 import multiprocessing
 import pickle
+import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -33,20 +34,35 @@ _QUIET_SECONDS = 3
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """How many draws to make, from which random streams, and where."""
+    """How many random draws to make, from which streams, and where.
+
+    `title` names the job in the progress bar and in messages.
+    """
 
     count: int
     seed: np.random.SeedSequence
     n_jobs: Any = 1
     progress: bool | None = None
+    title: str = "Bootstrap"
 
     @classmethod
-    def of(cls, n_boot: Any, seed: Any, n_jobs: Any = 1, progress: Any = None) -> "Bootstrap":
-        """Check a caller's options."""
+    def of(
+        cls,
+        count: Any,
+        seed: Any,
+        n_jobs: Any = 1,
+        progress: Any = None,
+        *,
+        option: str = "n_boot",
+        title: str = "Bootstrap",
+    ) -> "Bootstrap":
+        """Check a caller's options. `option` is the caller's name for the number of draws."""
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs must be a number of processes, or -1; got {n_jobs!r}.")
-        progress = None if progress is None else check_flag("progress", progress)
-        return cls(check_count("n_boot", n_boot, 2, MAX_DRAWS), check_seed(seed), n_jobs, progress)
+        if progress is not None:
+            progress = check_flag("progress", progress)
+        count = check_count(option, count, 2, MAX_DRAWS)
+        return cls(count, check_seed(seed), n_jobs, progress, title)
 
     def run(self, draw: Draw, together: int = 1) -> tuple[Floats, dict[str, int]]:
         """Return the draws that worked, and the count of the others by reason.
@@ -65,27 +81,32 @@ class Bootstrap:
             for batch in _cut(runs, max(_BATCH // together, 1))
         )
         outcomes: list[Floats | str] = []
-        with _start_method_left_open(), self._progress_bar() as bar:
+        with _start_method_left_open(), progress_bar(self.title, self.count, self.progress) as bar:
             for batch in _run_tasks(tasks, self.n_jobs):
                 outcomes += batch
                 bar.update(len(batch))
-        failed = Counter(each for each in outcomes if isinstance(each, str))
-        draws = [each for each in outcomes if not isinstance(each, str)]
+        failed = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+        draws = [outcome for outcome in outcomes if not isinstance(outcome, str)]
         if len(draws) < max(2, self.count / 2):
             raise EstimationError(
-                f"{failed.total():,} of {self.count:,} bootstrap draws failed, most often with: "
-                f"{failed.most_common(1)[0][0]}"
+                f"{failed.total():,} of {self.count:,} {self.title.lower()} draws failed, "
+                f"most often with: {failed.most_common(1)[0][0]}"
             )
         return np.array(draws), dict(failed)
 
-    def _progress_bar(self) -> Any:
-        """Return a bar without the monitor thread and the semaphore that tqdm's leaves behind."""
-        from tqdm import tqdm
 
-        bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
-        bar.set_lock(threading.RLock())
-        delay = 0 if self.progress else _QUIET_SECONDS
-        return bar(desc="Bootstrap", total=self.count, delay=delay, disable=self.progress is False)
+def progress_bar(title: str, total: int, progress: bool | None = None) -> Any:
+    """Return a context manager with ``update(n)``. With None it shows only in a long run.
+
+    It has neither the monitor thread nor the semaphore that tqdm's own bar leaves behind, and it
+    stays silent where there is no console.
+    """
+    from tqdm import tqdm
+
+    bar: Any = type("Bar", (tqdm,), {"monitor_interval": 0})
+    bar.set_lock(threading.RLock())
+    silent = progress is False or sys.stderr is None or getattr(sys.stderr, "closed", False)
+    return bar(desc=title, total=total, delay=0 if progress else _QUIET_SECONDS, disable=silent)
 
 
 @contextmanager
@@ -146,3 +167,8 @@ def resample(sample: PanelData, clusters: Ints | None, rng: np.random.Generator)
     if units is None:
         return sample.take(members, None)
     return sample.take(units.rows(members), Groups(units.sizes[members]))
+
+
+def exponential_weights(clusters: Ints, rng: np.random.Generator) -> Floats:
+    """Give all observations of a cluster one Exp(1) weight (Rubin 1981), so that none drops out."""
+    return rng.standard_exponential(int(clusters.max()) + 1)[clusters]

@@ -142,7 +142,9 @@ def test_draws_made_together_are_those_made_alone(estimator, monkeypatch):
         return np.hstack([plain.bootstrap_draws, plain.bias_corrected("jackknife").bootstrap_draws])
 
     together = draws()
-    monkeypatch.setattr("panelformula.inference.covariances.bootstrap.room", lambda n_rows: 1)
+    monkeypatch.setattr(
+        "panelformula.inference.covariances.bootstrap.stack_capacity", lambda n_rows: 1
+    )
     np.testing.assert_allclose(together, draws(), atol=1e-6)
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 import panelformula as pfm
 from panelformula.inference.covariances.base import repair
 from panelformula.inference.covariances.cluster import satterthwaite
-from panelformula.inference.statistic import Combination, Measure
+from panelformula.inference.influence import Combination, Measure
 from tests.replication.across_quantiles import covers, rejects
 from tests.replication.coverage import study
 from tests.replication.coverage_designs import CELLS

@@ -3,7 +3,7 @@ import pytest
 
 import panelformula as pfm
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.inference.covariances.base import Request
 from panelformula.inference.covariances.driscoll_kraay import DriscollKraay
 from tests.replication.monte_carlo import repeat

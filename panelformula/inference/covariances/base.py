@@ -1,17 +1,17 @@
 """What every value of ``cov_type=`` has in common, and what each must supply."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.clusters import Clusters
+from panelformula.inference.influence import Clusters, Combination
 from panelformula.inference.resampling import Bootstrap
-from panelformula.inference.statistic import Combination
 from panelformula.linalg.groups import constant_within
 from panelformula.linalg.products import inner
 
@@ -38,8 +38,10 @@ class Uncertainty:
 
     Attributes
     ----------
-    cov
-        The joint covariance, (K, p, K, p).
+    blocks
+        Each vector's own covariance, (K, p, p).
+    joint
+        Takes the positions of k vectors, and returns their joint covariance, (k, p, k, p).
     df, joint_df
         The degrees of freedom of each coefficient's t distribution, (K, p), and of joint tests.
     narrow
@@ -51,7 +53,8 @@ class Uncertainty:
         and how many draws gave nothing, by reason.
     """
 
-    cov: Floats
+    blocks: Floats
+    joint: Callable[[Ints], Floats]
     df: Floats
     joint_df: float
     narrow: Bools
@@ -59,10 +62,50 @@ class Uncertainty:
     draws: Floats | None = None
     failed: dict[str, int] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, cov: Floats, df: Floats | float, joint_df: float, **fields: Any) -> Self:
+        """Take the whole joint covariance, (K, p, K, p)."""
+        shape = cov.shape[:2]
+        fields.setdefault("narrow", np.zeros(shape, dtype=bool))
+        blocks = np.einsum("kpkq->kpq", cov)
+        return cls(blocks, partial(_select, cov), np.full(shape, df, float), joint_df, **fields)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Self], joint: Callable[[Ints], Floats]) -> Self:
+        """Join vectors that were measured apart. `joint` must pickle, and runs only on demand."""
+        return cls(
+            np.concatenate([part.blocks for part in parts]),
+            joint,
+            np.concatenate([part.df for part in parts]),
+            min(part.joint_df for part in parts),
+            np.concatenate([part.narrow for part in parts]),
+            any(part.repaired for part in parts),
+        )
+
+    @property
+    def cov(self) -> Floats:
+        """The joint covariance of all the vectors, (K, p, K, p)."""
+        return self.among(np.arange(len(self.blocks)))
+
     @property
     def errors(self) -> Floats:
         """The standard errors, (K, p)."""
-        return np.sqrt(np.einsum("kpkp->kp", self.cov))
+        return np.sqrt(np.einsum("kpp->kp", self.blocks))
+
+    def among(self, vectors: Ints) -> Floats:
+        """Return the joint covariance of the vectors at these positions, (k, p, k, p)."""
+        return self.blocks[vectors, :, None] if len(vectors) == 1 else self.joint(vectors)
+
+    def plus(self, noise: Floats | float) -> Self:
+        """Add the covariance, (K, p, K, p), of an independent source of error."""
+        if not isinstance(noise, np.ndarray):
+            return self
+        cov = self.cov + noise
+        return replace(self, blocks=np.einsum("kpkq->kpq", cov), joint=partial(_select, cov))
+
+
+def _select(cov: Floats, vectors: Ints) -> Floats:
+    return cov[vectors][:, :, vectors]
 
 
 class Covariance:

@@ -8,8 +8,8 @@ from panelformula._errors import EstimationError
 from panelformula._typing import Floats, Ints
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances.base import Covariance, Refit, Uncertainty
+from panelformula.inference.influence import Combination
 from panelformula.inference.resampling import resample
-from panelformula.inference.statistic import Combination
 from panelformula.linalg.layout import stack_capacity
 from panelformula.report.numbers import counted
 
@@ -34,7 +34,7 @@ class ClusterBootstrap(Covariance):
             )
         centred = np.nan_to_num(flat - np.nansum(flat, axis=0) / counts) / np.sqrt(counts - 1)
         cov, df = (centred.T @ centred).reshape(shape * 2), float(self.clusters.counts[0] - 1)
-        return Uncertainty(cov, np.full(shape, df), df, np.zeros(shape, bool), False, draws, failed)
+        return Uncertainty.of(cov, df, df, draws=draws, failed=failed)
 
     def describe(self) -> str:
         """Count the clusters and the draws."""

@@ -10,7 +10,7 @@ from panelformula.inference.covariances.base import (
     cluster_cov,
     repair,
 )
-from panelformula.inference.statistic import Combination
+from panelformula.inference.influence import Combination
 from panelformula.linalg.groups import level_sums
 from panelformula.linalg.products import inner
 
@@ -36,13 +36,13 @@ class Cluster(Covariance):
         if not clusters.ways:
             excess = 1 / satterthwaite(sums, found) - 1 / _HARMLESS_DF
             df = np.clip(1 / np.maximum(excess, 1e-300), 1.0, most)
-            return Uncertainty(cluster_cov(sums), df, most, narrow)
+            return Uncertainty.of(cluster_cov(sums), df, most, narrow=narrow)
         first, second = (
             cluster_cov(np.array([level_sums(way, each) for each in sums])) for way in clusters.ways
         )
         cov = first + second - cluster_cov(sums)
         repaired = repair(cov, np.minimum(first, second))
-        return Uncertainty(cov, np.full(sums.shape[:2], most), most, narrow, repaired)
+        return Uncertainty.of(cov, most, most, narrow=narrow, repaired=repaired)
 
     def describe(self) -> str:
         """Name and count the clusters."""

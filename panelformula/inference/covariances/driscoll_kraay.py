@@ -12,7 +12,7 @@ from panelformula.inference.covariances.base import (
     Uncertainty,
     cluster_cov,
 )
-from panelformula.inference.statistic import Combination
+from panelformula.inference.influence import Combination
 from panelformula.linalg.groups import level_sums
 from panelformula.linalg.products import inner
 from panelformula.report.numbers import counted
@@ -64,9 +64,7 @@ class DriscollKraay(Covariance):
                 self._bartlett(series, self.request.lags),
                 np.full(len(rows), self._count - 1.0),
             )
-        return Uncertainty(
-            cov.reshape(shape * 2), df.reshape(shape), float(df.min()), np.zeros(shape, bool)
-        )
+        return Uncertainty.of(cov.reshape(shape * 2), df.reshape(shape), float(df.min()))
 
     def _around_one_estimate(self, found: Combination) -> Combination:
         """Take each subpanel's influence at the full sample's estimate, and not at its own.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelformula.inference.covariances.base import Covariance, Refit, Uncertainty, repair
-from panelformula.inference.statistic import Combination
+from panelformula.inference.influence import Combination
 from panelformula.report.numbers import counted
 
 
@@ -24,7 +24,7 @@ class Kernel(Covariance):
         for k, offset in enumerate(found.measures[0].offsets):
             cov[k, :, k] += offset
         repaired = repair(cov, own.reshape(cov.shape))
-        return Uncertainty(cov, np.full(shape, np.inf), np.inf, np.zeros(shape, bool), repaired)
+        return Uncertainty.of(cov, np.inf, np.inf, repaired=repaired)
 
     def describe(self) -> str:
         """Count the autocovariances."""

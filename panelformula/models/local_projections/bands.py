@@ -8,7 +8,7 @@ import pandas as pd
 from panelformula._typing import Floats, Ints
 from panelformula.data.panel_data import PanelData
 from panelformula.data.types import Design
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.linalg.groups import Groups, compress
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 

@@ -10,7 +10,7 @@ from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.inference.covariances.base import Uncertainty
-from panelformula.inference.statistic import Combination, Measure
+from panelformula.inference.influence import Combination, Measure
 from panelformula.models.quantreg.corrections import CORRECTIONS, diagnostics
 from panelformula.models.quantreg.corrections.choice import Choice, by_design, by_halves
 from panelformula.models.quantreg.corrections.halves import Halves, compare_halves
@@ -66,7 +66,8 @@ class Fit:
             Combination.of(measure), refitter(estimator, plan, None, none)
         )
         converged = np.array([each.converged for each in estimates])
-        kept = measure if estimator.sample.units else None
+        # Influences that are as long as the data are worked out again if a correction needs them.
+        kept = measure if measure.sums.shape[-1] < len(estimator.weights) else None
         exposed = estimator.sample.periods is not None and not plan.covariance.allows_common_shocks
         checks = (
             tuple(common_shocks(estimator, plan.quantiles, plan.covariance.clusters))
@@ -112,12 +113,11 @@ class Fit:
         return bool(found.corrected[self.estimator.kept].all() and not narrower.any())
 
     def _apply(self, method: str) -> "Fit":
-        assert self.measure is not None
         estimator, plan = self.estimator, self.plan
-        found = CORRECTIONS[method](plan, estimator, self.estimates, self.measure).apply()
+        measure = self.measure or plan.measure(estimator, self.estimates)
+        found = CORRECTIONS[method](plan, estimator, self.estimates, measure).apply()
         refit = refitter(estimator, plan, found.expansion or method, found.reached)
-        error = plan.covariance.estimate(found.combination, refit)
-        error = replace(error, cov=error.cov + found.noise)
+        error = plan.covariance.estimate(found.combination, refit).plus(found.noise)
         params = found.combination.total("params")
         return replace(
             self,

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from panelformula._errors import DataError, FormulaError, OptionError, warn
-from panelformula._options import check_choice, check_count, check_positive
+from panelformula._options import MAX_LAGS, check_choice, check_count, check_positive, read_list
 from panelformula.data.panel_data import PanelData
 from panelformula.data.types import Design
 from panelformula.formula.source import Source
@@ -51,8 +51,10 @@ def read_tuning(method: type[Estimator], given: Mapping[str, Any]) -> Tuning:
             continue
         if name == "kernel":
             check_choice("kernel, the kernel's order,", value, (2, 4, 8))
-        elif name in ("lags", "maxiter"):
-            values[name] = check_count(name, value, int(name == "maxiter"))
+        elif name == "lags":
+            values[name] = check_count(name, value, maximum=MAX_LAGS)
+        elif name == "maxiter":
+            values[name] = check_count(name, value, 1)
         else:
             values[name] = check_positive(name + ', unless "paper",' * (name == "bandwidth"), value)
     return Tuning(paper=paper, **values)
@@ -69,7 +71,7 @@ def read_cov_type(
     kind = COVARIANCES[cov_type]
     if cluster is None:
         return kind, []
-    names = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
+    names = read_list("cluster", cluster)
     if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
         raise OptionError("cluster must be the name of a column, or a list of two names.")
     if len(names) > kind.most_clusters:

@@ -16,7 +16,7 @@ from panelformula.data.accounting import scatter
 from panelformula.data.types import Design, Dropped, NewData
 from panelformula.formula.new_rows import new_rows
 from panelformula.formula.source import Source
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.inference.estimates import Estimates
 from panelformula.linalg.groups import connected_sets
 from panelformula.models.quantreg.binding import Binding
@@ -162,7 +162,7 @@ class LabelledFit:
     def _covariance(self, first: int, vectors: Ints) -> Floats:
         """Return the joint covariance of some vectors, which are counted from the `first`."""
         positions = first + vectors
-        cov = self.core.uncertainty.cov[np.ix_(positions, self.kept, positions, self.kept)]
+        cov = self.core.uncertainty.among(positions)[:, self.kept][..., self.kept]
         return cov.reshape(len(positions) * len(self.kept), -1)
 
     def corrected(self, method: str) -> "LabelledFit":

@@ -7,6 +7,7 @@ from typing import Any
 
 from panelformula._errors import DataError
 from panelformula._options import (
+    MAX_LAGS,
     check_choice,
     check_count,
     check_quantiles,
@@ -284,7 +285,7 @@ class QuantileModel(Model):
         given = {"bandwidth": bandwidth, "kernel": kernel, "lags": lags, "penalty": penalty}
         kind, names = fit_options.read_cov_type(method, cov_type, cluster)
         if kind.takes_lags and lags is not None:
-            lags, given["lags"] = check_count("lags", lags), None
+            lags, given["lags"] = check_count("lags", lags, maximum=MAX_LAGS), None
         tuning = fit_options.read_tuning(method, given | {"maxiter": maxiter, "tol": tol})
         drawing = {"n_boot": n_boot != 999, "seed": seed is not None, "n_jobs": n_jobs != 1}
         bootstrap = Bootstrap.of(n_boot, seed, n_jobs, progress)

@@ -7,7 +7,7 @@ import numpy as np
 
 from panelformula._typing import Ints
 from panelformula.inference.covariances.base import Covariance
-from panelformula.inference.statistic import Measure
+from panelformula.inference.influence import Measure
 from panelformula.linalg.threads import map_threads
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Tuning
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelformula._typing import Bools
-from panelformula.inference.statistic import Combination
+from panelformula.inference.influence import Combination
 from panelformula.models.quantreg.corrections.base import Corrected, Correction
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.statistic import Combination, Measure
+from panelformula.inference.influence import Combination, Measure
 from panelformula.linalg.sparse_equations import has_many_levels
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Tuning
 from panelformula.models.quantreg.plan import Plan

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats
-from panelformula.inference.statistic import Combination, Measure
+from panelformula.inference.influence import Combination, Measure
 from panelformula.linalg.threads import map_threads
 from panelformula.models.quantreg.corrections.base import Corrected, Correction
 from panelformula.models.quantreg.corrections.subpanels import Subpanel, split

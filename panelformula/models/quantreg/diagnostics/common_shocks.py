@@ -8,8 +8,8 @@ import numpy as np
 from panelformula._typing import Floats, Ints
 from panelformula.base.diagnostics import RARE, Diagnostic
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.clusters import Clusters
 from panelformula.inference.hypotheses import p_values
+from panelformula.inference.influence import Clusters
 from panelformula.linalg.groups import Levels, bin_sums, constant_within
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.quantreg.diagnostics import remedies

@@ -7,7 +7,7 @@ import numpy as np
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.inference.hypotheses import wald
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.quantreg.estimators.base import Estimator

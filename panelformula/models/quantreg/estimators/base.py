@@ -13,7 +13,7 @@ from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.statistic import Statistic
+from panelformula.inference.influence import Statistic
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.threads import map_threads

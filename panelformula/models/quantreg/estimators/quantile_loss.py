@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.inference.statistic import Statistic
+from panelformula.inference.influence import Statistic
 from panelformula.linalg.products import gram
 from panelformula.models.quantreg.diagnostics.thin_tails import floored
 from panelformula.models.quantreg.estimators import incidental_bias

@@ -10,7 +10,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.statistic import Statistic
+from panelformula.inference.influence import Statistic
 from panelformula.models.quantreg.diagnostics.thin_tails import unforced_share
 from panelformula.models.quantreg.estimators.base import (
     Accepts,

@@ -14,7 +14,7 @@ from panelformula.base.diagnostics import (
     Remedy,
 )
 from panelformula.data.types import Grouping
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.inference.covariances.base import repair
 from panelformula.inference.covariances.cluster import Cluster
 from panelformula.inference.estimates import Estimates

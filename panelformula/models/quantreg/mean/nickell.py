@@ -6,7 +6,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.inference.hypotheses import z_test
-from panelformula.inference.statistic import Statistic
+from panelformula.inference.influence import Statistic
 from panelformula.linalg.period_grid import PeriodGrid
 from panelformula.linalg.products import linear_combination
 from panelformula.models.quantreg.mean.lagged_outcomes import calendar_positions

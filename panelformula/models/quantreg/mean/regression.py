@@ -7,7 +7,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.data.panel_data import PanelData
-from panelformula.inference.statistic import Statistic
+from panelformula.inference.influence import Statistic
 from panelformula.linalg.basis import Basis, orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import inner, linear_combination

@@ -12,7 +12,7 @@ import numpy as np
 from panelformula._errors import EstimationError, OptionError
 from panelformula._typing import Floats, Ints
 from panelformula.inference import hypotheses
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups

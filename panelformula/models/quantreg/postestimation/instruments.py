@@ -6,7 +6,7 @@ import pandas as pd
 from panelformula._errors import OptionError
 from panelformula._typing import Floats
 from panelformula.inference import hypotheses
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.inference.joint_tests import JointTest
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.models.quantreg.diagnostics.instrument_strength import Strength, excluded

@@ -17,7 +17,7 @@ from panelformula.base.diagnostics import (
     raise_caveats,
 )
 from panelformula.formula.new_rows import new_rows
-from panelformula.inference.auxiliary import Auxiliary
+from panelformula.inference.covariances import Auxiliary
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.hypotheses import critical_values
 from panelformula.linalg.block import BlockSolve

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from panelformula._typing import Bools, Floats
-from panelformula.inference.statistic import Combination
+from panelformula.inference.influence import Combination
 from panelformula.linalg.products import inner
 from panelformula.models.quantreg.corrections.base import Corrected, Correction, Expansion
 from panelformula.models.quantreg.corrections.simulation import model_checks
