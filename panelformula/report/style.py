@@ -272,14 +272,20 @@ def _reserve_bottom(figure: "Figure", inches: float) -> None:
         cell = panel.get_subplotspec()
         is_in_last_row = cell is not None and cell.get_topmost_subplotspec().is_last_row()
         # The last row of an upper subfigure is not at the bottom.
-        if is_in_last_row and panel.axison and panel.figure.bbox.y0 < 1:
+        if is_in_last_row and panel.figure.bbox.y0 < 1:
             panel.annotate(
                 " ",
                 xy=(0.5, 0),
-                xycoords=panel.xaxis.label,
+                xycoords=partial(_extent_with_x_axis, panel),
                 xytext=(0, -_POINTS_PER_INCH * inches),
                 textcoords="offset points",
                 size=1,
                 usetex=False,
                 gid=_FOOTNOTE_ID,
             )
+
+
+def _extent_with_x_axis(panel: "Axes", renderer: Any) -> "Bbox":
+    """Return the box around an Axes and its horizontal ticks and label, if they are shown."""
+    x_axis = panel.xaxis.get_tightbbox(renderer) if panel.axison else None
+    return panel.bbox if x_axis is None else x_axis.union([x_axis, panel.bbox])
