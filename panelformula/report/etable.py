@@ -173,7 +173,7 @@ def etable(
         *map(user_text, _read_texts("notes", notes)),
     ]
     if long_run and all(column.long_run is None for column in columns):
-        footnotes.append("No model here has long-run effects. Its long_run() says why.")
+        footnotes.append("None of these models has long-run effects.")
     table = comparison_table(columns, term_labels, cell_format)
     summary = Summary(user_text("" if caption is None else caption), (), [table], footnotes, label)
     if file is not None:

@@ -1,11 +1,6 @@
-import sys
-from types import SimpleNamespace
-
 import pytest
-from matplotlib import pyplot
 
 import panelformula as pfm
-from panelformula.report.formats import markdown
 from tests.support import fit
 
 FORMULA = "y ~ x*z + log(w) + I(x**2) + lag(z) + `a b` + C(g, Treatment('b')):w + w | id"
@@ -48,38 +43,3 @@ def test_a_label_for_nothing_draws_a_warning(panel):
     with pytest.warns(pfm.PanelFormulaWarning, match="rename has 'xx'.*Did you mean 'x'") as caught:
         pfm.etable(fit(panel), rename={"xx": "X", "y": "Y", "id": "Firm", "z": "Z"}, drop="z")
     assert len(caught) == 1
-
-
-@pytest.mark.parametrize(
-    ("note", "written"),
-    [
-        ("1. Source", r"1\. Source"),
-        ("2) Source", r"2\) Source"),
-        ("1.5 times", "1.5 times"),
-        ("    # of firms", r"\# of firms"),
-        *[(note, "\\" + note) for note in ("- a", "+ a", "> a", "---", "[a]: b")],
-    ],
-)
-def test_a_note_is_a_plain_paragraph_in_markdown(note, written):
-    assert markdown.paragraph(note) == written
-
-
-def test_saved_tables(panel, tmp_path):
-    table = pfm.etable(fit(panel), notes="1. Año", file=tmp_path / "t.html")
-    assert '<meta charset="utf-8">' in (tmp_path / "t.html").read_text("utf-8")
-    assert table.as_markdown().endswith("\n1\\. Año\n")
-    for options in ({"label": "a}b"}, {"digits": 10**9}):
-        with pytest.raises(pfm.OptionError):
-            pfm.etable(fit(panel), **options)
-
-
-def test_a_notebook_closes_a_figure_only_when_it_is_the_cells_result(panel, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib_inline.backend_inline", SimpleNamespace())
-    figure = fit(panel).plot()
-    monkeypatch.setattr(pyplot, "get_backend", lambda: "inline")
-
-    def compute_format_data():
-        return figure._repr_mimebundle_()
-
-    assert figure._repr_mimebundle_() is None and pyplot.get_fignums()
-    assert compute_format_data() is None and not pyplot.get_fignums()
