@@ -30,6 +30,10 @@ class UnknownQuantileError(OptionError, KeyError):
     __str__ = OptionError.__str__
 
 
+class StaticModelError(OptionError):
+    """Long-run effects were asked of a model that has no lags."""
+
+
 class MissingPackageError(OptionError, ImportError):
     """What was asked for needs an optional package that is not installed."""
 

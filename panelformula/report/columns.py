@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import OptionError
+from panelformula._errors import OptionError, StaticModelError
 from panelformula.report.numbers import Number
 from panelformula.report.tables import ESTIMATE_COLUMNS, Column
 
@@ -48,9 +48,12 @@ def _with_long_run(columns: list[Column], result: Any, alpha: float) -> list[Col
         return columns
     try:
         table = result.long_run(alpha)
-    except OptionError:
-        # The model is static, or has no regressor but the outcome's lags.
+    except StaticModelError:
         return columns
+    except OptionError as refusal:
+        # Empty cells alone would make a dynamic model look static.
+        reason = f"No long-run effect is shown. {refusal}"
+        return [column._replace(caveats=[*column.caveats, reason]) for column in columns]
     new_caveats = [text for text in table.attrs["caveats"] if text not in result.caveats]
     return [
         column._replace(long_run=effects.estimates, caveats=[*column.caveats, *new_caveats])

@@ -115,7 +115,7 @@ def etable(
         .xlsx.
     long_run : bool
         Add each model's ``long_run()`` effects below the coefficients. Their cells are empty for a
-        model that has none, such as one without lags.
+        model without lags, and for another package's model.
 
     Returns
     -------
@@ -172,8 +172,6 @@ def etable(
         *_caveat_footnotes(columns, term_labels),
         *map(user_text, _read_texts("notes", notes)),
     ]
-    if long_run and all(column.long_run is None for column in columns):
-        footnotes.append("None of these models has long-run effects.")
     table = comparison_table(columns, term_labels, cell_format)
     summary = Summary(user_text("" if caption is None else caption), (), [table], footnotes, label)
     if file is not None:

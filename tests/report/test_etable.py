@@ -192,7 +192,13 @@ def test_long_run_effects_stand_under_their_own_quantile(dynamic):
     ]
     assert rows_of(table)["Long run: Jobless"] == ["", *(f"{ratio:.3f}" for ratio in ratios), ""]
     assert "Long run: bac08" not in rows_of(table)
-    assert "None of these models has long-run effects" in str(pfm.etable(static, long_run=True))
+    assert pfm.etable(static, long_run=True) == pfm.etable(static)
+
+
+def test_a_dynamic_model_without_long_run_effects_says_why(panel):
+    with quietly():
+        table = pfm.etable(fit(panel, "y ~ x + lag(y) + lag(y):z | id"), long_run=True)
+    assert "Column 1: No long-run effect is shown. The outcome's past" in table.as_text()
 
 
 def test_the_caveats_of_long_run_effects_are_footnoted(dynamic):

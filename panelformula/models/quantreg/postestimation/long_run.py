@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelformula._errors import OptionError
+from panelformula._errors import OptionError, StaticModelError
 from panelformula._typing import Floats
 from panelformula.base.delta_method import Derived, about_row, of_expression, quantile_of
 from panelformula.base.diagnostics import (
@@ -56,7 +56,7 @@ def long_run(fit: LabelledFit, found: Estimates, alpha: float, method: str) -> l
     others = [t for t in found.terms if t not in {"Intercept", *lagged, *fit.binding.added}]
     groups = _with_their_lags(fit, others)
     if not lagged and len(groups) == len(others):
-        raise OptionError(
+        raise StaticModelError(
             "The model is static, so its long-run effects are its coefficients. For dynamics, add "
             f"lag({fit.design.outcome}) or lags of a regressor."
         )
