@@ -16,19 +16,30 @@ table = pfm.etable(
     keep=["union", "married"],
     rename={"lwage": "Log wage", "union": "Union", "married": "Married", "nr": "man"},
     stars=True,
+    rows={"Year dummies": {"Pooled": "yes"}},
     facts=["Fixed effects", "Correction", "Observations", "Units"],
-    notes="The pooled model has year dummies. All control for experience squared.",
+    notes="All models control for experience squared.",
     caption="The union premium",
     label="tab:union",
 )
 print(table)
 
-table.save("union.tex")  # or .md, .html, .txt
-print(*table.as_latex().splitlines()[:8], "...", sep="\n")
+table.save("union.tex")
+table.save("union.docx")
+table.save("union.xlsx")
+
+roads = pfm.datasets.load("driving").rename(columns={"totfatrte": "deaths"})
+static = pfm.quantreg("log(deaths) ~ unem | state + year", roads).fit(0.5)
+dynamic = pfm.quantreg(
+    "log(deaths) ~ unem + lag(log(deaths)) + lag(log(deaths), 2) | state + year", roads
+).fit(0.5)
+
+models = {"Static": static.bias_corrected(), "Dynamic": dynamic.bias_corrected()}
+print(pfm.etable(models, long_run=True, rename={"unem": "Unemployment"}, facts=False))
 
 curve = model.fit([0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75]).bias_corrected()
 figure, axes = plt.subplots(1, 2, figsize=(7, 3), sharey=True, layout="constrained")
-curve.plot(["union", "married"], uniform=True, uncorrected=False, ax=axes)
+curve.plot(["union", "married"], uniform=True, uncorrected=False, caveats=False, ax=axes)
 axes[0].set(title="Union", ylabel="Effect on the log wage", ylim=(-0.1, 0.15))
 axes[1].set(title="Married")
 figure.savefig("premiums.pdf")
