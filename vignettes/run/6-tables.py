@@ -29,12 +29,14 @@ table.save("union.docx")
 table.save("union.xlsx")
 
 roads = pfm.datasets.load("driving").rename(columns={"totfatrte": "deaths"})
-static = pfm.quantreg("log(deaths) ~ unem | state + year", roads).fit(0.5)
-dynamic = pfm.quantreg(
-    "log(deaths) ~ unem + lag(log(deaths)) + lag(log(deaths), 2) | state + year", roads
-).fit(0.5)
-
-models = {"Static": static.bias_corrected(), "Dynamic": dynamic.bias_corrected()}
+formulas = {
+    "Static": "log(deaths) ~ unem | state + year",
+    "Dynamic": "log(deaths) ~ unem + lag(log(deaths)) + lag(log(deaths), 2) | state + year",
+}
+models = {
+    title: pfm.quantreg(formula, roads).fit(0.5, cov_type="driscoll-kraay").bias_corrected()
+    for title, formula in formulas.items()
+}
 print(pfm.etable(models, long_run=True, rename={"unem": "Unemployment"}, facts=False))
 
 curve = model.fit([0.25, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75]).bias_corrected()
