@@ -36,7 +36,7 @@ _STAR_LEVELS = (0.1, 0.05, 0.01)
 # Past any figure that a float holds at a size that is written with decimals.
 _MAX_DIGITS = 50
 # What would end LaTeX's \label{} early, or break it. TeX reads ^^ as a character's code.
-_FORBIDDEN_IN_LABEL = re.compile(r"[\\{}%#~\x00-\x1f]|\^\^|[^ -~\w]")
+_FORBIDDEN_IN_LABEL = re.compile(r"[\\{}%#~\x00-\x1f\x7f-\x9f]|\^\^")
 # The rows under the estimates, in order, and the names that version 0.1 gave some of them.
 _FACTS = (
     "Fixed effects",
@@ -173,7 +173,7 @@ def etable(
         *map(user_text, _read_texts("notes", notes)),
     ]
     table = comparison_table(columns, term_labels, cell_format)
-    summary = Summary(user_text("" if caption is None else caption), (), [table], footnotes, label)
+    summary = Summary(user_text(caption or ""), (), [table], footnotes, label)
     if file is not None:
         summary.save(file)
     return summary
@@ -369,7 +369,7 @@ def _match_labels(rename: Mapping[Any, Any], columns: list[Column]) -> dict[str,
     terms = _all_terms(columns)
     outcomes = [column.header[0] for column in columns]
     effects = [name for column in columns for name in column.effects]
-    labels = {}
+    labels: dict[str, Any] = {}
     for key, label in rename.items():
         typed = str(key)
         matches = [find_term(typed, terms), *(find_term(typed, [name]) for name in outcomes)]

@@ -203,8 +203,8 @@ def _letter(letter: str) -> str:
         return _ASCII.get(letter, letter)
     if letter in _COMMANDS:
         return _COMMANDS[letter]
-    base, *accents = unicodedata.normalize("NFD", letter)
-    if len(accents) == 1 and (source := _accented(base, accents[0])):
+    parts = unicodedata.normalize("NFD", letter)
+    if len(parts) == 2 and (source := _accented(base=parts[0], accent=parts[1])):
         return source
     if len(letter) > 1:
         return "".join(map(_letter, letter))
