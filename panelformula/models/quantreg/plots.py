@@ -8,7 +8,7 @@ import pandas as pd
 
 from panelformula._typing import Floats
 from panelformula.report import style
-from panelformula.report.caveats import UNCORRECTED_MARK
+from panelformula.report.tables import UNCORRECTED_MARK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
