@@ -30,8 +30,8 @@ from panelformula.models.quantreg.postestimation.long_run import nickell_diagnos
 from panelformula.models.quantreg.postestimation.marginal_results import MarginalEffects
 from panelformula.models.quantreg.postestimation.prediction import Prediction, require_conditional
 from panelformula.models.quantreg.regression_results import RegressionResults
-from panelformula.report.markup import Table
 from panelformula.report.numbers import listed
+from panelformula.report.record import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
