@@ -15,7 +15,7 @@ from panelformula.models.quantreg.postestimation.event_study import (
     pretrend_test,
 )
 from panelformula.report import style
-from panelformula.report.caveats import UNCORRECTED_MARK
+from panelformula.report.tables import UNCORRECTED_MARK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
