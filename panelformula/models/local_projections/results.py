@@ -26,10 +26,9 @@ from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation import path_plots
 from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
 from panelformula.models.quantreg.summary import describe_correction, quantile_fact
-from panelformula.report.caveats import UNCORRECTED_MARK
 from panelformula.report.numbers import listed
 from panelformula.report.summary import Summary
-from panelformula.report.tables import Column, coefficient_table
+from panelformula.report.tables import UNCORRECTED_MARK, Column, coefficient_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
