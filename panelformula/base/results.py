@@ -12,11 +12,11 @@ from panelformula.base import delta_method
 from panelformula.base.diagnostics import Diagnostic, caveats_among, raise_caveats, summary_lines
 from panelformula.inference import joint_tests
 from panelformula.inference.estimates import Estimates
-from panelformula.report.caveats import UNCORRECTED_MARK, footnote
-from panelformula.report.markup import Table
 from panelformula.report.numbers import Number, counted, listed
+from panelformula.report.record import Table
+from panelformula.report.style import footnote
 from panelformula.report.summary import Summary
-from panelformula.report.tables import Column, coefficient_table
+from panelformula.report.tables import UNCORRECTED_MARK, Column, coefficient_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
