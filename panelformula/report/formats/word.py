@@ -18,7 +18,7 @@ from panelformula.report.numbers import Number, split_stars
 from panelformula.report.record import Report, Table, one_line
 
 _FONT = "Times New Roman"
-# All lengths are in points. These are the room between one-inch margins on US Letter paper.
+# All lengths are in points. The widths are what one-inch margins leave of US Letter paper.
 _MARGIN = 72
 _PORTRAIT_WIDTH = 468
 _LANDSCAPE_WIDTH = 648
@@ -40,8 +40,8 @@ def render(report: Report) -> bytes:
     """Return a report as the contents of a .docx file."""
     document = _blank_document()
     document.core_properties.title = one_line(report.title)[:255]
-    natural_width = max(sum(_column_widths(table)) for table in report.all_tables)
-    page_width = _set_up_page(document, landscape=natural_width > _PORTRAIT_WIDTH)
+    is_wide = any(sum(_column_widths(table)) > _PORTRAIT_WIDTH for table in report.all_tables)
+    page_width = _set_up_page(document, landscape=is_wide)
 
     if report.title:
         document.add_paragraph(one_line(report.title), "Table Title")
