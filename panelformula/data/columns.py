@@ -13,13 +13,16 @@ import pandas as pd
 from pandas.api import types
 
 from panelformula._errors import DataError
-from panelformula._typing import Floats, Ints
-from panelformula.data.conversion import from_arrow
+from panelformula._typing import Bools, Floats, Ints
+from panelformula.data.conversion import plain
+from panelformula.report.numbers import listed
 
+# Takes a warning about the data.
 Notify = Callable[[str], None]
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
-_DRESSED = re.compile(
+# Numbers with a decimal comma, separators of thousands, a currency or a percent sign.
+_FORMATTED = re.compile(
     r"[-+(\u2212\s]*[$€£¥]?[-+\u2212\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?\s*[%$€£¥]?\)?-?"
 )
 # Eurostat's flags, footnote marks and bounds, and any short unit after a number with decimals.
@@ -27,34 +30,51 @@ _FLAGGED = re.compile(
     r"[<>≤≥~]=?\s*[-+]?[\d.,]+|[-+]?[\d.,]+(\s+[bcdefnprsuz]{1,3}|\s*(\*+|[†‡]|[(\[]\w{1,3}[)\]]))"
     r"|[-+]?\d*\.\d+\s*[^\d\s]{1,4}"
 )
-# Eurostat writes a colon, with or without a flag, and the World Bank two dots.
+# Eurostat writes a colon, with or without a flag, the World Bank two dots, Stata and SAS a dot with
+# or without a letter, and SPSS #NULL! in a spreadsheet.
 _NO_VALUE = re.compile(
-    r"\.*|…|\.[a-z]|[-\u2013\u2014]+|:(\s+[a-z]{1,3})?|n/?a|n\.a\.|nan|nat|null|none|<na>|#n/a",
+    r"\.*|…|\.[a-z_]|[-\u2013\u2014]+|:(\s+[a-z]{1,3})?|n/?a|n\.a\.|nan|nat|null|none|<na>|#n/a"
+    r"|#null!",
     re.IGNORECASE,
 )
 # Whole numbers from here on are not all floats.
 EXACT_UP_TO = 2**53
+# Enough distinct values to see that a column holds words, without a pass over all of them.
+_GLANCE = 20
+# R stores a missing whole number as the least one of 32 bits, and rpy2 hands it over as it is.
+_R_MISSING_INTEGER = -(2**31)
+
+STATA_CODES = (
+    "To get the numbers behind value labels, read the file with "
+    "read_stata(..., convert_categoricals=False), which read_spss takes too."
+)
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """Swap Arrow, sparse and string types for their numpy or categorical equals."""
-    dtype = column.dtype
-    if isinstance(dtype, pd.SparseDtype):
-        return column.sparse.to_dense()
-    if isinstance(dtype, pd.ArrowDtype):
-        converted = from_arrow(column.array.__arrow_array__())
-        return plain(converted.set_axis(column.index).rename(column.name))
-    if isinstance(dtype, np.dtype) and not dtype.isnative:
-        return plain(pd.Series(column.to_numpy().astype(dtype.newbyteorder("=")), name=column.name))
-    if dtype.kind == "f" and dtype.itemsize not in (4, 8):
-        return column.astype(float)
-    if dtype.kind == "S" or (types.is_object_dtype(dtype) and types.infer_dtype(column) == "bytes"):
-        return column.astype(object).str.decode("utf-8", "backslashreplace")
-    return column
+def is_text(values: Any) -> bool:
+    """Say whether a column or index holds strings or Python objects."""
+    return types.is_object_dtype(values.dtype) or isinstance(values.dtype, pd.StringDtype)
+
+
+def is_single_precision(values: Any) -> bool:
+    """Say whether a column or index holds floats of 32 bits."""
+    return bool(values.dtype.kind == "f" and values.dtype.itemsize == 4)
+
+
+def as_number(value: Any) -> float | None:
+    """Return the number that a cell plainly holds, or None."""
+    if isinstance(value, str):
+        return float(value) if _NUMBER.fullmatch(value.strip()) else None
+    try:
+        return float(value) if isinstance(value, Real | Decimal | np.bool_) else None
+    except OverflowError:
+        return np.inf
 
 
 def distinct(column: pd.Series) -> tuple[Ints, pd.Index]:
-    """Return each row's code (-1 if missing or blank) and the distinct values, unsorted."""
+    """Return each row's code (-1 if missing or blank) and the distinct values, unsorted.
+
+    Infinity is a value like any other, since it often stands for "never treated".
+    """
     try:
         codes, values = pd.factorize(column)
     except TypeError as error:
@@ -69,41 +89,46 @@ def distinct(column: pd.Series) -> tuple[Ints, pd.Index]:
     if isinstance(values, pd.CategoricalIndex):
         values = values.categories[values.codes]
     if is_text(values):
-        items = values.tolist()
-        blank = np.array([isinstance(v, str) and v.strip() in ("", ".") for v in items], dtype=bool)
-        if any(as_number(each) is not None for each in items[:20]):
-            absent = np.array([_is_no_value(each) for each in items])
-            numbers = all(a or as_number(v) is not None for a, v in zip(absent, items, strict=True))
-            blank = absent if numbers else blank
-        codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]
-        values = values[~blank]
+        codes, values = _without(codes, values, _blanks(values.tolist()))
         with suppress(OverflowError):
             values = pd.Index(values.tolist(), tupleize_cols=False)
     elif types.is_float_dtype(values.dtype):
-        floats = values.to_numpy(dtype=float, na_value=np.nan)
-        finite = np.isfinite(floats)
-        codes = np.append(np.where(finite, np.cumsum(finite) - 1, -1), -1)[codes]
-        floats = floats[finite]
-        whole = np.all((floats == np.round(floats)) & (np.abs(floats) < EXACT_UP_TO))
-        values = pd.Index(floats.astype(np.int64) if whole else floats)
+        # A nullable column can hold NaN beside its own missing value.
+        undefined = np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
+        codes, values = _without(codes, values, undefined)
+        values = _float_labels(values)
     elif types.is_integer_dtype(values.dtype) and not isinstance(values.dtype, np.dtype):
         values = pd.Index(values.to_numpy(dtype=values.dtype.numpy_dtype))
     return codes, values
 
 
-def is_text(values: Any) -> bool:
-    """Say whether a column or index holds strings or Python objects."""
-    return types.is_object_dtype(values.dtype) or isinstance(values.dtype, pd.StringDtype)
+def _without(codes: Ints, values: pd.Index, missing: Bools) -> tuple[Ints, pd.Index]:
+    """Give the code -1 to the distinct values that are `missing`, and renumber the rest."""
+    renumbered = np.where(missing, -1, np.cumsum(~missing, dtype=np.int64) - 1)
+    return np.append(renumbered, -1)[codes], values[~missing]
 
 
-def as_number(value: Any) -> float | None:
-    """Return the number that a cell plainly holds, or None."""
-    if isinstance(value, str):
-        return float(value) if _NUMBER.fullmatch(value.strip()) else None
-    try:
-        return float(value) if isinstance(value, Real | Decimal | np.bool_) else None
-    except OverflowError:
-        return np.inf
+def _blanks(items: list[Any]) -> Bools:
+    """Mark the values that stand for no value. "NA" does among numbers, but is else Namibia."""
+    if any(as_number(item) is not None for item in items[:_GLANCE]):
+        absent = np.array([_is_no_value(item) for item in items])
+        if all(gap or as_number(item) is not None for gap, item in zip(absent, items, strict=True)):
+            return absent
+    return np.array([isinstance(item, str) and item.strip() in ("", ".") for item in items], bool)
+
+
+def _float_labels(values: pd.Index) -> pd.Index:
+    """Return floats as a person would write them: 2001 and not 2001.0, 0.1 and not 0.100000001."""
+    floats = values.to_numpy(dtype=float)
+    finite = np.isfinite(floats)
+    whole = (floats == np.round(floats)) & (np.abs(floats) < EXACT_UP_TO)
+    if whole.all():
+        return pd.Index(floats.astype(np.int64))
+    if whole[finite].all():
+        return pd.Index([int(x) if np.isfinite(x) else x for x in floats.tolist()], dtype=object)
+    if is_single_precision(values):
+        floats = np.where(whole, floats, floats.astype(np.float32).astype(str).astype(float))
+    return pd.Index(floats)
 
 
 def _is_no_value(value: Any) -> bool:
@@ -115,84 +140,96 @@ def read_values(column: pd.Series, notify: Notify) -> pd.Series:
     column = plain(column)
     if types.is_complex_dtype(column.dtype):
         raise DataError(f"Column {column.name!r} holds complex numbers. Use their real part.")
-    if types.is_numeric_dtype(column.dtype):
-        if column.dtype == np.float64:
-            return column
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=column.name)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        _warn_of_labelled_numbers(column, notify)
-    if not is_text(column):
+    if column.dtype == np.float64:
         return column
+    if types.is_numeric_dtype(column.dtype):
+        floats = column.to_numpy(dtype=float, na_value=np.nan)
+        if column.dtype == np.int32 and (floats == _R_MISSING_INTEGER).any():
+            notify(
+                f"Column {column.name!r} holds {_R_MISSING_INTEGER}, which is how R stores a "
+                "missing whole number. If that is what it means, make it missing with .mask()."
+            )
+        return pd.Series(floats, name=column.name)
+    if labels := value_labels(column):
+        notify(
+            f"Column {column.name!r} is a categorical of numbers and labels, such as "
+            f"{listed(map(repr, labels), 3)}, so it is not read as a number and as a regressor "
+            f"each value gets a dummy. {STATA_CODES} If dummies are meant, write C({column.name})."
+        )
+    return _read_objects(column, notify) if is_text(column) else column
+
+
+def _read_objects(column: pd.Series, notify: Notify) -> pd.Series:
+    """Read strings or Python objects as dates, as numbers, or else as labels."""
     codes, values = distinct(column)
     items = values.tolist()
-    if items and all(isinstance(each, datetime.date) for each in items):
-        aware = any(getattr(each, "tzinfo", None) for each in items)
-        return pd.to_datetime(column, errors="coerce", utc=aware)
-    numbers = [as_number(each) for each in items]
-    odd = [v for v, x in zip(items, numbers, strict=True) if x is None and not _is_no_value(v)]
-    if not odd:
-        if not all(isinstance(each, bool | np.bool_) for each in items):
+    if items and all(isinstance(item, datetime.date) for item in items):
+        has_time_zone = any(getattr(item, "tzinfo", None) for item in items)
+        return pd.to_datetime(column, errors="coerce", utc=has_time_zone)
+    numbers = [as_number(item) for item in items]
+    words = [
+        item
+        for item, number in zip(items, numbers, strict=True)
+        if number is None and not _is_no_value(item)
+    ]
+    if not words:
+        if not all(isinstance(item, bool | np.bool_) for item in items):
             notify(
                 f"Column {column.name!r} holds numbers as text or objects, such as {items[0]!r}, "
                 f"and was read as numbers. If they are categories, write C({column.name})."
             )
         return pd.Series(np.array([*numbers, None], dtype=float)[codes], name=column.name)
     if _mostly_numbers(codes, items):
-        raise _near_numbers(str(column.name), odd)
-    return pd.Series(
-        np.array([*items, np.nan], dtype=object)[codes], name=column.name, dtype=object
-    )
+        raise _nearly_numbers(str(column.name), words)
+    return _spelt_out(codes, values, column.name)
 
 
 def as_text(column: pd.Series) -> pd.Series:
     """Return a column's values as they are spelt, with blanks missing."""
-    codes, values = distinct(column)
-    spelt = np.array([*values, np.nan], dtype=object)[codes]
-    return pd.Series(spelt, name=column.name, dtype=object)
+    return _spelt_out(*distinct(column), column.name)
+
+
+def _spelt_out(codes: Ints, values: pd.Index, name: Any) -> pd.Series:
+    return pd.Series(np.array([*values, np.nan], dtype=object)[codes], name=name, dtype=object)
 
 
 def _resembles_number(value: Any) -> bool:
     text = str(value).strip()
-    return bool(_DRESSED.fullmatch(text) or _FLAGGED.fullmatch(text))
+    is_dressed = _FORMATTED.fullmatch(text) or _FLAGGED.fullmatch(text)
+    return as_number(value) is not None or bool(is_dressed)
 
 
 def _mostly_numbers(codes: Ints, items: list[Any]) -> bool:
     """Say whether half of the distinct values are numbers of a sort, or nine rows in ten."""
-    given = np.array([not _is_no_value(each) for each in items], dtype=bool)
-    numeric = np.array([as_number(v) is not None or _resembles_number(v) for v in items], bool)
+    given = np.array([not _is_no_value(item) for item in items], dtype=bool)
+    numeric = np.array([_resembles_number(item) for item in items], dtype=bool)
     counts = np.bincount(codes + 1, minlength=len(items) + 1)[1:]
     return bool(2 * numeric.sum() >= given.sum() or counts @ numeric >= 0.9 * (counts @ given))
 
 
-def _near_numbers(name: str, odd: list[Any]) -> DataError:
+def _nearly_numbers(name: str, words: list[Any]) -> DataError:
     """Return the error for text that is not all numbers, but was meant as numbers."""
-    dressed = [each for each in odd if _DRESSED.fullmatch(str(each).strip())]
-    flagged = [each for each in odd if _FLAGGED.fullmatch(str(each).strip())]
+    formatted = [word for word in words if _FORMATTED.fullmatch(str(word).strip())]
+    flagged = [word for word in words if _FLAGGED.fullmatch(str(word).strip())]
     fix = "Correct it, or make it missing with pd.to_numeric(..., errors='coerce')"
-    if dressed:
+    if formatted:
         fix = 'Convert the column, for example with read_csv(..., decimal=",") or thousands=","'
     elif flagged:
         fix = r"Strip the flags, for example with .str.extract(r'(-?[\d.]+)')[0].astype(float)"
     return DataError(
-        f"Column {name!r} looks numeric, but {(dressed or flagged or odd)[0]!r} is not a plain "
+        f"Column {name!r} looks numeric, but {(formatted or flagged or words)[0]!r} is not a plain "
         f"number. {fix}. If the values are categories, write C({name})."
     )
 
 
-def _warn_of_labelled_numbers(column: pd.Series, notify: Notify) -> None:
-    """Warn of a categorical that is numbers but for a few labels, as read_stata makes them."""
-    if not is_text(column.cat.categories):
-        return
+def value_labels(column: pd.Series) -> list[Any]:
+    """Return the labels of a categorical that is numbers but for a few, as read_stata makes."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or not is_text(column.cat.categories):
+        return []
     codes, values = distinct(column)
     items = values.tolist()
-    words = [each for each in items if as_number(each) is None]
-    if 0 < len(words) < len(items) and _mostly_numbers(codes, items):
-        notify(
-            f"Column {column.name!r} is a categorical of numbers and labels, such as "
-            f"{', '.join(map(repr, words[:3]))}, and each value gets a dummy. If it is a number, "
-            "convert it with pd.to_numeric(..., errors='coerce'), or read it with "
-            f"read_stata(..., convert_categoricals=False). If not, write C({column.name})."
-        )
+    words = [item for item in items if as_number(item) is None]
+    return words if len(words) < len(items) and _mostly_numbers(codes, items) else []
 
 
 def require_numbers(values: pd.Series, role: str) -> Floats:
@@ -202,8 +239,13 @@ def require_numbers(values: pd.Series, role: str) -> Floats:
     present = values.dropna()
     if not len(present):
         return np.full(len(values), np.nan)
-    kind = "categories" if isinstance(values.dtype, pd.CategoricalDtype) else "values"
+    example = (value_labels(values) or [present.astype(object).iloc[0]])[0]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        raise DataError(
+            f"{role} must be numeric, but {values.name!r} holds categories such as {example!r}. "
+            f"Convert it to numbers first. {STATA_CODES}"
+        )
     raise DataError(
-        f"{role} must be numeric, but {values.name!r} holds {kind} such as "
-        f"{present.astype(object).iloc[0]!r}. Convert it to numbers first."
+        f"{role} must be numeric, but {values.name!r} holds values such as {example!r}. Convert it "
+        "to numbers first."
     )

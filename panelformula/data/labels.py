@@ -1,4 +1,4 @@
-"""Reading the columns that group rows: units, other effects, clusters and ``by=``."""
+"""Reading the columns that group rows: units, other fixed effects, clusters and ``by=``."""
 
 import re
 import unicodedata
@@ -13,11 +13,25 @@ import numpy as np
 import pandas as pd
 
 from panelformula._typing import Ints
-from panelformula.data.columns import EXACT_UP_TO, Notify, as_number, distinct, is_text, plain
-from panelformula.data.types import Grouping
+from panelformula.data.columns import (
+    EXACT_UP_TO,
+    Notify,
+    as_number,
+    distinct,
+    is_single_precision,
+    is_text,
+)
+from panelformula.data.conversion import plain
+from panelformula.data.design import Grouping
+from panelformula.report.numbers import listed
 
 _DIGITS = re.compile(r"(\d{1,100})", re.ASCII)
-_UNSEEN = re.compile(r"[\x00-\x08\u200b-\u200f\ufeff]")
+# Control characters, spaces of no width and the byte-order mark.
+_INVISIBLE = re.compile(r"[\x00-\x08\u200b-\u200f\ufeff]")
+# Whole numbers that span at most this many values a row are counted, which beats hashing them.
+_DENSE_SPAN = 4
+# Single precision keeps 24 bits.
+_EXACT_IN_SINGLE_PRECISION = 2**24
 
 
 def read_labels(column: pd.Series, notify: Notify) -> Grouping:
@@ -26,11 +40,12 @@ def read_labels(column: pd.Series, notify: Notify) -> Grouping:
     Text sorts as a person would sort it ("9" before "10"), so that the order of the units does
     not depend on whether their ids are held as numbers.
     """
-    name, column = str(column.name), plain(column)
+    name = str(column.name)
+    column = plain(column)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
         values = column.to_numpy(dtype=np.int64)
         low = int(values.min())
-        if int(values.max()) - low <= 4 * len(values):
+        if int(values.max()) - low <= _DENSE_SPAN * len(values):
             values = values - low
             used = np.bincount(values) > 0
             codes = values if used.all() else (np.cumsum(used) - 1)[values]
@@ -38,29 +53,30 @@ def read_labels(column: pd.Series, notify: Notify) -> Grouping:
     codes, labels = distinct(column)
     if is_text(labels):
         items = labels.tolist()
-        keys = [_natural(each) for each in items]
+        keys = [_natural_order(item) for item in items]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
-        _warn_of_twins(name, items, notify)
+        _warn_of_lookalikes(name, items, notify)
     else:
         order = labels.argsort()
-        _warn_of_rounded_ids(name, column, labels, notify)
+    _warn_of_rounded_ids(name, column, labels, notify)
     return Grouping(name, np.append(np.argsort(order), -1)[codes], labels[order].rename(name))
 
 
-def _natural(label: Any) -> tuple[Any, ...]:
+def _natural_order(label: Any) -> tuple[Any, ...]:
+    """Return a sort key that puts numbers first, and reads the digits inside text as numbers."""
     text = str(label)
     if (number := as_number(label)) is not None:
         return 0, number, text
-    return 1, [int(p) if j % 2 else p for j, p in enumerate(_DIGITS.split(text))], text
+    pieces = _DIGITS.split(text)
+    return 1, [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], text
 
 
 def _warn_of_rounded_ids(name: str, column: pd.Series, labels: pd.Index, notify: Notify) -> None:
-    if column.dtype.kind != "f" or not len(labels):
+    if column.dtype.kind != "f":
         return
-    single = column.dtype.itemsize == 4
-    largest = np.abs(labels.to_numpy(dtype=float)).max()
-    # Single precision keeps 24 bits.
-    if largest > (2**24 if single else EXACT_UP_TO):
+    sizes = np.abs(labels.to_numpy(dtype=float))
+    largest = sizes[np.isfinite(sizes)].max(initial=0.0)
+    if largest > (_EXACT_IN_SINGLE_PRECISION if is_single_precision(column) else EXACT_UP_TO):
         notify(
             f"Column {name!r} holds labels as floats, and those as large as {largest:.0f} are "
             "rounded, so different ones may have become one. Read it from its source as text or "
@@ -68,18 +84,18 @@ def _warn_of_rounded_ids(name: str, column: pd.Series, labels: pd.Index, notify:
         )
 
 
-def _warn_of_twins(name: str, labels: list[Any], notify: Notify) -> None:
+def _warn_of_lookalikes(name: str, labels: list[Any], notify: Notify) -> None:
     seen: dict[str, Any] = {}
-    twins = []
+    lookalikes = []
     for label in labels:
-        text = _UNSEEN.sub("", unicodedata.normalize("NFKC", str(label)))
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", str(label)))
         first = seen.setdefault(" ".join(text.split()).casefold(), label)
         if first is not label:
-            twins.append(f"{first!r} and {label!r}")
-    if twins:
+            lookalikes.append(f"{first!r} and {label!r}")
+    if lookalikes:
         notify(
             f"Column {name!r} has labels that differ only in case, spaces or type: "
-            f"{'; '.join(twins[:3])}{'; ...' * (len(twins) > 3)}. They were kept apart. If they "
+            f"{listed(lookalikes, 3)}. They were kept apart. If they "
             "are the same, clean them, for example with .str.strip().str.lower()."
         )
 
@@ -105,17 +121,17 @@ def places(known: pd.Index, labels: pd.Index) -> Ints:
     """Return each label's place among the known ones, whatever its type, or -1."""
     alike = known.dtype == labels.dtype and known.nlevels == labels.nlevels
     if alike and known.is_unique and not isinstance(known, pd.IntervalIndex):
-        found = known.get_indexer(labels)
+        positions = known.get_indexer(labels)
     else:
         # As Python objects, which compare exactly, where pandas would cast ids to floats.
-        exact = {label: j for j, label in enumerate(known.tolist())}
-        found = np.array([exact.get(each, -1) for each in labels.tolist()], dtype=np.intp)
-    if len(lost := np.flatnonzero(found < 0)):
-        spellings = [_spelling(each) for each in known]
-        counts = Counter(spellings)
-        table = {each: j for j, each in enumerate(spellings) if counts[each] == 1}
-        found[lost] = [table.get(_spelling(each), -1) for each in labels[lost]]
-    return found
+        by_value = {label: place for place, label in enumerate(known.tolist())}
+        positions = np.array([by_value.get(label, -1) for label in labels.tolist()], dtype=np.intp)
+    if len(unmatched := np.flatnonzero(positions < 0)):
+        keys = [_type_free(label) for label in known]
+        counts = Counter(keys)
+        by_key = {key: place for place, key in enumerate(keys) if counts[key] == 1}
+        positions[unmatched] = [by_key.get(_type_free(label), -1) for label in labels[unmatched]]
+    return positions
 
 
 def place_of(label: Any, known: pd.Index) -> int:
@@ -123,22 +139,26 @@ def place_of(label: Any, known: pd.Index) -> int:
     if not isinstance(label, Hashable):
         return -1
     place = int(places(known, pd.Index([label], dtype=object, tupleize_cols=False))[0])
-    printed = [str(each) for each in known.tolist()]
+    printed = [str(candidate) for candidate in known.tolist()]
     if place < 0 and printed.count(str(label)) == 1:
         return printed.index(str(label))
     return place
 
 
-def _spelling(label: Any) -> Any:
-    """Return what 1, 1.0 and "1" share, and a date with its text."""
+def _type_free(label: Any) -> Any:
+    """Return what 1, 1.0 and "1" share, a date with its text, and 0.1 in either precision."""
     if isinstance(label, tuple):
-        return tuple(map(_spelling, label))
+        return tuple(map(_type_free, label))
     if isinstance(label, Integral) or (isinstance(label, str) and label.isdecimal()):
         return int(label)
-    number = as_number(label)
-    if isinstance(label, Decimal) and label == label.to_integral_value():
+    if isinstance(label, Decimal) and label.is_finite() and label == label.to_integral_value():
         return int(label)
-    return str(label).removesuffix(" 00:00:00") if number is None else number
+    number = as_number(label)
+    if number is None:
+        return str(label).removesuffix(" 00:00:00")
+    if abs(number) < _EXACT_IN_SINGLE_PRECISION and float(np.float32(number)) == number:
+        return float(str(np.float32(number)))
+    return number
 
 
 def match(new: Grouping, known: Grouping) -> Ints:

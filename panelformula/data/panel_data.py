@@ -108,12 +108,12 @@ class PanelData:
 
     @cached_property
     def distinct_effects(self) -> list[bool]:
-        """Whether the units, and then each further effect, add to the finer ones among them."""
-        every = [self.layout.units.codes, *self.effects] if self.layout.units else []
-        distinct = [True] * len(every)
-        for j in reversed(range(len(every))):
-            others = (codes for k, codes in enumerate(every) if k != j and distinct[k])
-            distinct[j] = not any(constant_within(codes, every[j]) for codes in others)
+        """Whether the units, and each further fixed effect, add to the finer ones among them."""
+        effects = [self.layout.units.codes, *self.effects] if self.layout.units else []
+        distinct = [True] * len(effects)
+        for j in reversed(range(len(effects))):
+            others = (codes for k, codes in enumerate(effects) if k != j and distinct[k])
+            distinct[j] = not any(constant_within(codes, effects[j]) for codes in others)
         return distinct
 
     @cached_property

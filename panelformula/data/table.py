@@ -1,15 +1,49 @@
 """The caller's data behind one interface, whatever library they came from."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+import os
+import re
+import threading
+from collections.abc import Callable, Iterator, Mapping, MappingView
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from panelformula._errors import DataError, FormulaError
-from panelformula._options import suggestion
+from panelformula._options import read_list, suggestion
 from panelformula.data.conversion import as_column, as_frame
+from panelformula.report.numbers import listed
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_lock = threading.RLock()
+
+
+def _renew_lock() -> None:
+    """Give a forked process its own lock, since a thread that held the parent's is not there."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
+
+
+def one_at_a_time(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a function that reads a table wait for any other that has this decorator.
+
+    pandas saves and restores the process's warning filters inside many of its calls. Two threads
+    that do so at once leave each other's filters behind.
+    """
+
+    @wraps(function)
+    def locked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with _lock:
+            return function(*args, **keywords)
+
+    return locked
 
 
 class Table:
@@ -17,7 +51,8 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         self._frame = frame = as_frame(data)
-        self.index, self.n_rows = frame.index, len(frame)
+        self.index = frame.index
+        self.n_rows = len(frame)
         if isinstance(frame.columns, pd.MultiIndex):
             raise DataError("The data have two rows of column names. Flatten them into one.")
         self.names = [str(name) for name in frame.columns]
@@ -43,7 +78,9 @@ class Table:
             values = self.index.get_level_values(self.levels.index(name)).array
         else:
             raise self.not_found(name)
-        return pd.Series(values, name=name, copy=False, dtype=_keep_object(values))
+        # Left to itself, pandas would infer another type for Python objects.
+        dtype = object if pd.api.types.is_object_dtype(values.dtype) else None
+        return pd.Series(values, name=name, copy=False, dtype=dtype)
 
     def swap(self, columns: Mapping[str, pd.Series]) -> "Table":
         """Return the table with other values in these columns."""
@@ -53,24 +90,38 @@ class Table:
 
     def not_found(self, name: str) -> FormulaError:
         """Return the error for an absent column, with the likeliest cause."""
-        if any(name in each and (";" in each or "\t" in each) for each in self.names):
-            hint = (
+        return FormulaError(f"The data have no column {name!r}.{self._why_absent(name)}")
+
+    def _why_absent(self, name: str) -> str:
+        word = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)")
+        holders = [column for column in self.names if word.search(column)]
+        if any(
+            name in column and re.search(r"[;\t]|\S[,|]\S.*[,|]", column) for column in self.names
+        ):
+            return (
                 f" The first column is called {self.names[0][:60]!r}, so the file was read with "
                 'the wrong separator: try read_csv(..., sep=";") or sep="\\t".'
             )
-        elif name in map(str, self._frame.head(10).to_numpy(dtype=object).ravel()):
-            hint = (
+        if padded := [column for column in holders if column.strip().strip("\ufeff") == name]:
+            return (
+                f" There is {padded[0]!r}, with blanks around it. Remove them with "
+                "data.columns = data.columns.str.strip()."
+            )
+        if name in map(str, self._frame.head(10).to_numpy(dtype=object).ravel()):
+            return (
                 " It appears among the first rows, so the file has lines above its header: read "
                 "it with skiprows= or header=."
             )
-        else:
-            named = [str(level) for level in self.index.names if level is not None]
-            listed = ", ".join(map(repr, self.names[:8])) + ", ..." * (len(self.names) > 8)
-            hint = suggestion(name, self.names + named) or f" The columns are {listed[:300]}."
-        return FormulaError(f"The data have no column {name!r}.{hint}")
+        if holders:
+            return f" If {holders[0]!r} is meant, a formula needs backticks: `{holders[0]}`."
+        named_levels = [str(level) for level in self.index.names if level is not None]
+        columns = listed(map(repr, self.names), 8)
+        return suggestion(name, self.names + named_levels) or f" The columns are {columns[:300]}."
 
     def align(self, values: Any, name: str) -> pd.Series:
         """Return values given beside the data, one a row. A Series is matched by its index."""
+        if isinstance(values, Iterator | MappingView):
+            values = read_list(name, values, self.n_rows)
         values = as_column(values)
         if isinstance(values, pd.Series) and not values.index.equals(self.index):
             if not values.index.is_unique or not self.index.isin(values.index).all():
@@ -92,7 +143,3 @@ class Table:
                 f"shape is {values.shape}."
             )
         return pd.Series(values, name=name, copy=True)
-
-
-def _keep_object(values: Any) -> type | None:
-    return object if pd.api.types.is_object_dtype(values.dtype) else None

@@ -1,4 +1,4 @@
-"""Coding evaluated variables into the columns of the design matrix, through formulaic."""
+"""Laying out the columns of the design matrix, and coding evaluated variables into them."""
 
 import itertools
 import math
@@ -25,7 +25,7 @@ from panelformula.data.columns import distinct, is_text
 from panelformula.data.labels import place_of, places
 from panelformula.data.terms import TermFactor
 from panelformula.formula.evaluate import Variable
-from panelformula.formula.reader import factors_of
+from panelformula.formula.parsing import factors_of
 from panelformula.report.numbers import listed
 
 
@@ -201,7 +201,11 @@ def encode(
     n_rows: int,
 ) -> Floats:
     """Return the columns' values on `rows`, (p, n). A missing or unknown category gives NaN."""
-    levels = {f.name: f.levels for factors in columns for f in factors if f.levels is not None}
+    levels = {
+        factor.name: factor.levels
+        for factor in itertools.chain(*columns)
+        if factor.levels is not None
+    }
     codes = {}
     for name, known in levels.items():
         label_codes, labels = distinct(variables[name].values.iloc[rows])
@@ -260,10 +264,11 @@ def separate(
     terms: Sequence[Term], variables: Mapping[str, Variable]
 ) -> tuple[list[Term], list[tuple[str, ...]]]:
     """Swap interactions of single numeric columns for the columns, and list those terms."""
-    kept, products = [], []
+    kept = []
+    products = []
     for term in terms:
         parts = [variables[factor.expr] for factor in term.factors] if term.degree else []
-        if parts and not any(is_categorical(v) or v.values.ndim > 1 for v in parts):
+        if parts and not any(is_categorical(part) or part.values.ndim > 1 for part in parts):
             products.append(tuple(factor.expr for factor in term.factors))
             kept += [Term([factor]) for factor in term.factors]
         elif len(parts) > 1 and not all(map(is_categorical, parts)):
@@ -273,7 +278,8 @@ def separate(
             )
         else:
             kept.append(term)
-    return list(dict.fromkeys(kept)), products
+    # To formulaic a column called 1 equals the intercept, but its degree differs.
+    return list({(term, term.degree): term for term in kept}.values()), products
 
 
 def check_magnitudes(names: Sequence[str], columns: Sequence[Floats]) -> None:

@@ -23,15 +23,23 @@ _NO_VARIABLE = re.compile(
 class Namespace(dict[str, Any]):
     """Variables by name. Modules pickle by name, and what cannot pickle raises when used."""
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Namespace":
+        # Nothing here is ever changed, and a copy would otherwise go the way of pickling.
+        return Namespace(self)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
-        return _restore, (
-            {k: v if _portable(v) else partial(_left_behind, k) for k, v in self.items()},
-            modules,
-        )
+        modules = {
+            name: value.__name__ for name, value in self.items() if isinstance(value, ModuleType)
+        }
+        values = {
+            name: value if _portable(value) else partial(_left_behind, name)
+            for name, value in self.items()
+        }
+        return _restore, (values, modules)
 
 
 def _portable(value: Any) -> bool:
+    """Say whether another process could unpickle a value."""
     try:
         pickle.dumps(value)
     except (pickle.PicklingError, TypeError, AttributeError):
@@ -47,7 +55,8 @@ def _left_behind(name: str, *args: Any, **keywords: Any) -> None:
 
 
 def _restore(values: dict[str, Any], modules: dict[str, str]) -> Namespace:
-    return Namespace(values | {k: importlib.import_module(v) for k, v in modules.items()})
+    imported = {name: importlib.import_module(module) for name, module in modules.items()}
+    return Namespace(values | imported)
 
 
 def capture(*texts: Any) -> Namespace:
@@ -55,9 +64,11 @@ def capture(*texts: Any) -> Namespace:
     frame = sys._getframe(2)
     visible = frame.f_globals | dict(frame.f_locals)
     names = {name for text in texts if isinstance(text, str) for name in _words(text)}
-    found = {name: visible[name] for name in names & visible.keys()}
-    copied = np.ndarray | pd.Series | list
-    return Namespace({k: v.copy() if isinstance(v, copied) else v for k, v in found.items()})
+    captured = Namespace({name: visible[name] for name in names & visible.keys()})
+    for name, value in captured.items():
+        if isinstance(value, np.ndarray | pd.Series | list):
+            captured[name] = value.copy()
+    return captured
 
 
 def _words(text: str) -> list[str]:

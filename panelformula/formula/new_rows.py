@@ -11,12 +11,13 @@ from panelformula._typing import Ints
 from panelformula.data import labels
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.columns import require_numbers
-from panelformula.data.lock import one_at_a_time
-from panelformula.data.table import Table
-from panelformula.data.types import Design, Grouping, NewData
+from panelformula.data.design import Design, Grouping, NewData
+from panelformula.data.table import Table, one_at_a_time
 from panelformula.formula import matrix
-from panelformula.formula.evaluate import Evaluator, names_in
-from panelformula.formula.reader import Reader, factors_of
+from panelformula.formula.evaluate import Evaluator
+from panelformula.formula.parsing import factors_of, is_column, names_in
+from panelformula.formula.reader import Reader
+from panelformula.formula.scope import has_one_a_row
 from panelformula.formula.source import Source
 
 _NO_PANEL = " The new data must hold the unit and the period too."
@@ -25,16 +26,18 @@ _NO_PANEL = " The new data must hold the unit and the period too."
 @one_at_a_time
 def new_rows(source: Source, design: Design, data: Any, effects: bool = True) -> NewData:
     """Code new rows. Without `effects`, only lags need the unit's and the period's columns."""
-    reader, recipe, declared = _reader(source, Table(data)), design.recipe, source.roles.effects
-    table = reader.table
-    groupings = [reader.grouping(each.factors) for each in declared if effects]
+    table = Table(data)
+    reader = _reader(source, table)
+    recipe = design.recipe
+    declared = source.roles.effects if effects else []
+    groupings = [reader.grouping(effect.factors) for effect in declared]
     panel = _panel(source, reader)
     variables = reader.variables(panel, recipe.terms, recipe.states, categorical=recipe.levels)
     for factor in factors_of(recipe.terms).values():
         if variables[factor.expr].gaps.opaque:
             _require_row_by_row(source, table, factor, recipe.states)
-    for factor in (factor for each in declared if effects for factor in each.factors):
-        if factor.eval_method is not Factor.EvalMethod.LOOKUP:
+    for factor in (factor for effect in declared for factor in effect.factors):
+        if not is_column(factor):
             _require_row_by_row(source, table, factor, source.reader.group_states)
     for name, variable in variables.items():
         if name not in recipe.levels and isinstance(variable.values, pd.Series):
@@ -44,7 +47,8 @@ def new_rows(source: Source, design: Design, data: Any, effects: bool = True) ->
     for values in (x, observed):
         values[~np.isfinite(values)] = np.nan
 
-    periods, time = None, design.time
+    time = design.time
+    periods = None
     if panel.time is not None and source.panel.time is not None and time is not None:
         fitted = np.append(labels.places(time.labels, source.panel.time.labels), -1)
         periods = fitted[panel.known_periods[panel.time.codes]]
@@ -54,9 +58,8 @@ def new_rows(source: Source, design: Design, data: Any, effects: bool = True) ->
         if periods is None or time is None or known.name != time.name:
             return codes
         # The calendar knows one period under all its spellings.
-        return np.where(
-            codes < 0, np.append(labels.places(known.labels, time.labels), -1)[periods], codes
-        )
+        by_period = np.append(labels.places(known.labels, time.labels), -1)[periods]
+        return np.where(codes < 0, by_period, codes)
 
     return NewData(x, tuple(map(match, groupings, design.effects)), periods, observed, table.index)
 
@@ -81,21 +84,22 @@ def _require_row_by_row(
 
 def _reader(source: Source, table: Table) -> Reader:
     """Keep a caller's variable that has one value a fitted row only for those very rows."""
-    fitted, namespace = source.reader.table, source.reader.namespace
+    fitted = source.reader.table
+    namespace = source.reader.namespace
     if not table.index.equals(fitted.index):
-        arrays, shape = np.ndarray | pd.Series | list, (fitted.n_rows,)
         namespace = {
             name: value
             for name, value in namespace.items()
-            if not (isinstance(value, arrays) and np.shape(value)[:1] == shape)
+            if isinstance(value, pd.DataFrame) or not has_one_a_row(value, fitted.n_rows)
         }
     return Reader(table, namespace, source.reader)
 
 
 def _panel(source: Source, reader: Reader) -> Panel:
     """Place the rows on the fitted calendar; if that fails, only a term that needs it raises."""
-    time, unit = source.panel.time, source.roles.unit
-    needed = {name for factor in (unit.factors if unit else ()) for name in names_in(factor)}
+    time = source.panel.time
+    unit = source.roles.unit
+    needed = names_in(*unit.factors) if unit else set()
     if unit is None and source.panel.unit is not None:
         needed = {source.panel.unit.name}
     if time is None or not all(name in reader.table for name in {time.name, *needed}):

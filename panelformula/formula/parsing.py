@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
@@ -13,13 +13,30 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from panelformula._errors import FormulaError
 from panelformula.data import limits
-from panelformula.formula.syntax import BY_ROW_ORDER
+from panelformula.formula.syntax import (
+    QUOTED,
+    Aliased,
+    quote,
+    quote_dotted_names,
+    rewrite,
+    translation,
+)
 
-_PIECE = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\w.]+|.""", re.DOTALL)
-_COLOUR = re.compile(r"\x1b\[[\d;]*m|[⧛⧚]")
+_PIECE = re.compile(rf"{QUOTED}|[\w.]+|.", re.DOTALL)
+_QUOTED_OR_BLANKS = re.compile(rf"({QUOTED})|\s+")
+# Everything up to the first ~ that is outside quotes and backticks.
+_LEFT_SIDE = re.compile(rf"(?:{QUOTED}|[^~`'\"])*~")
+_HYPHENATED = re.compile(r"[\w.]+(?:-[\w.]+)+")
+# How formulaic marks the token at fault.
+_HIGHLIGHT = re.compile(r"\x1b\[[\d;]*m|[⧛⧚]")
 _UNFINISHED = re.compile(r"([-+*/:^])\s*(\)|$)")
 _SHAPE = "Write it as 'y ~ x1 + x2 | id'."
-_Pieces = list[tuple[str, int]]
+# formulaic expands (a + b + ...)**k by listing every product of k terms, which takes a second for
+# ten to this power.
+_MAX_LOG_PRODUCTS = 5
+
+# Names, quoted text and single characters, each with its depth in brackets.
+_Pieces: TypeAlias = list[tuple[str, int]]
 
 
 @dataclass(frozen=True)
@@ -37,14 +54,44 @@ class Formula:
         """Expand the regressors, with `.` for `others`. `absorbed` effects imply the intercept."""
         if "." in self.regressors and not others:
             raise FormulaError("The . in the formula stands for no column: none is left over.")
-        rest = "(" + " + ".join(f"`{name}`" for name in others) + ")"
-        text = "".join(rest if piece == "." else piece for piece in self.regressors)
-        terms = _expand(text + " + 1" * absorbed, intercept=True)
+        if unquotable := [name for name in others if "`" in name]:
+            raise FormulaError(
+                f"The . takes in {unquotable[0]!r}, which has a backtick. Rename it."
+            )
+        dot = "(" + " + ".join(f"`{name}`" for name in others) + ")"
+        text = "".join(dot if piece == "." else piece for piece in self.regressors)
+        terms = _expand(f"{text} + 1" if absorbed else text, intercept=True)
         return sorted(terms, key=lambda term: term.degree)
 
 
-def parse(text: Any) -> Formula:
-    """Cut a formula into its outcome, regressors, fixed effects and instruments."""
+def is_column(factor: Factor) -> bool:
+    """Say whether a factor is a bare name, and not an expression."""
+    return factor.eval_method is Factor.EvalMethod.LOOKUP
+
+
+def names_in(*factors: Factor) -> set[str]:
+    """Return the columns or variables that some factors read."""
+    names = ({factor.expr} if is_column(factor) else rewrite(factor.expr)[1] for factor in factors)
+    return set().union(*names)
+
+
+def factors_of(terms: Sequence[Term]) -> dict[str, Factor]:
+    """Return the variables that the terms are made of, by name."""
+    factors: dict[str, Factor] = {}
+    for factor in (factor for term in terms if term.degree for factor in term.factors):
+        if is_column(factors.setdefault(factor.expr, factor)) != is_column(factor):
+            raise FormulaError(
+                f"The formula has both the expression {factor.expr} and a column of that name. "
+                "Rename the column."
+            )
+    return factors
+
+
+def parse(text: Any, columns: Collection[str] = ()) -> Formula:
+    """Cut a formula into its outcome, regressors, fixed effects and instruments.
+
+    The data's `columns` show which dots and hyphens are part of a name.
+    """
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string, not {type(text).__name__}. {_SHAPE}")
     if len(text) > limits.MAX_FORMULA_LENGTH:
@@ -52,10 +99,51 @@ def parse(text: Any) -> Formula:
             f"The formula has {len(text):,} characters, and the limit is "
             f"{limits.MAX_FORMULA_LENGTH:,}. Use 'y ~ . | id' on the columns that you want."
         )
-    pieces, bracketed = _take_bracket(list(_pieces(text)))
-    parts, marks = _cut(pieces)
-    if bracketed:
-        parts, marks = parts + _cut(bracketed)[0], marks + "|" + _cut(bracketed)[1]
+    pieces = list(_pieces(quote_dotted_names(text, columns)))
+    _refuse_hyphenated_names(pieces, columns)
+    parts, marks = _cut_into_parts(text, pieces)
+    effects = "".join(parts[2]).strip() if marks in ("~|", "~||~") else ""
+    # As in lfe, "| 0 |" stands for no fixed effects.
+    has_effects = bool(effects) and not (marks == "~||~" and effects == "0")
+    sides = parts[-2:] if marks.endswith("|~") else []
+    if any("." in side for side in sides):
+        raise FormulaError("A . cannot stand for endogenous regressors or instruments. List them.")
+    instrumented = [tuple(_expand(_powers(side), intercept=False)) for side in sides]
+    if not all(instrumented):
+        raise FormulaError("Name a regressor and an instrument in the part 'd ~ z'.")
+    return Formula(
+        _QUOTED_OR_BLANKS.sub(lambda match: match[1] or " ", text).strip(),
+        _outcome(_powers(parts[0]).strip()),
+        tuple(map(_power, parts[1])),
+        parse_groups(effects) if has_effects else (),
+        *instrumented,
+    )
+
+
+def at_horizon(text: str, horizon: int, cumulative: bool) -> str:
+    """Return the formula for ``lead(y, horizon)``, less ``lag(y)`` if `cumulative`."""
+    outcome = parse(text).outcome
+    y = quote(outcome.expr) if is_column(outcome) else outcome.expr
+    ahead = f"lead({y}, {horizon})" if horizon else y
+    left = f"I({ahead} - lag({y}))" if cumulative else ahead
+    return _LEFT_SIDE.sub(lambda _: f"{left} ~", text, count=1)
+
+
+def _refuse_hyphenated_names(pieces: _Pieces, columns: Collection[str]) -> None:
+    """Raise for a column such as gdp-pc, which a formula reads as gdp without the term pc."""
+    outside = "".join(" " if depth or piece[0] in "`'\"" else piece for piece, depth in pieces)
+    for name in _HYPHENATED.findall(outside):
+        if name in columns:
+            raise FormulaError(
+                f"In a formula a hyphen removes a term, so the column {name!r} needs backticks: "
+                f"`{name}`."
+            )
+
+
+def _cut_into_parts(text: str, pieces: _Pieces) -> tuple[list[list[str]], str]:
+    """Return the formula's parts, instruments last, and the ~ and | between them."""
+    pieces, bracketed = _take_bracket(pieces)
+    parts, marks = _cut(pieces + ([("|", 0), *bracketed] if bracketed else []))
     if marks == "~||":
         raise FormulaError(
             "The formula has more than one |. Join fixed effects with +, as in "
@@ -68,25 +156,12 @@ def parse(text: Any) -> Formula:
             f"effects after any |, and at most one part 'd ~ z' for instruments. {_SHAPE}"
         )
     for part in texts:
-        if unfinished := _UNFINISHED.search(_PIECE.sub(_blank_quoted, part)):
+        if unfinished := _UNFINISHED.search(re.sub(QUOTED, "_", part)):
             raise FormulaError(
                 f"The formula is unfinished: nothing follows the {unfinished[1]} in "
                 f"{part[-200:]!r}. Add the missing term, or remove the {unfinished[1]}."
             )
-    absorbs = marks in ("~|", "~||~") and not (marks == "~||~" and texts[2] == "0")
-    effects = parse_groups(texts[2]) if absorbs else ()
-    sides = parts[-2:] if marks.endswith("|~") else []
-    if any("." in side for side in sides):
-        raise FormulaError("A . cannot stand for endogenous regressors or instruments. List them.")
-    instrumented = [tuple(_expand(_powers(side), intercept=False)) for side in sides]
-    if not all(instrumented):
-        raise FormulaError("Name a regressor and an instrument in the part 'd ~ z'.")
-    outcome, regressors = _outcome(_powers(parts[0]).strip()), tuple(map(_power, parts[1]))
-    return Formula(" ".join(text.split()), outcome, regressors, effects, *instrumented)
-
-
-def _blank_quoted(piece: re.Match[str]) -> str:
-    return "_" if piece[0][0] in "`'\"" else piece[0]
+    return parts, marks
 
 
 def _power(piece: str) -> str:
@@ -113,15 +188,15 @@ def _cut(pieces: Sequence[tuple[str, int]]) -> tuple[list[list[str]], str]:
 
 def _take_bracket(pieces: _Pieces) -> tuple[_Pieces, _Pieces]:
     """Swap linearmodels' ``[d ~ z]`` for nothing, and return what it held."""
-    solid = [j for j, (piece, _) in enumerate(pieces) if piece != " "]
-    for before, start in pairwise(solid):
+    visible = [place for place, (piece, _) in enumerate(pieces) if piece != " "]
+    for before, start in pairwise(visible):
         if pieces[start] == ("[", 0) and pieces[before][0] in ("+", "~"):
-            end = next(j for j in range(start + 1, len(pieces)) if pieces[j][1] == 0)
+            end = next(place for place in range(start + 1, len(pieces)) if pieces[place][1] == 0)
             inside = [(piece, depth - 1) for piece, depth in pieces[start + 1 : end]]
-            after = next((pieces[j][0] for j in solid if j > end), "|")
+            after = next((pieces[place][0] for place in visible if place > end), "|")
             if ("~", 0) in inside and after in ("+", "-", "|"):
-                lead = pieces[:before] if pieces[before][0] == "+" else [*pieces[:start], ("1", 0)]
-                return lead + pieces[end + 1 :], inside
+                head = pieces[:before] if pieces[before][0] == "+" else [*pieces[:start], ("1", 0)]
+                return head + pieces[end + 1 :], inside
     return pieces, []
 
 
@@ -141,11 +216,13 @@ def _pieces(text: str) -> Iterator[tuple[str, int]]:
     """Yield names, quoted text and single characters, each with its depth in brackets."""
     depth = 0
     for piece in _PIECE.findall(text):
-        depth -= piece in ")]}"
+        if piece in ")]}":
+            depth -= 1
         if depth < 0 or piece in "`'\"":
             raise FormulaError(f"The formula has an unmatched {piece}. Close or remove it.")
         yield (" " if piece.isspace() else piece), depth
-        depth += piece in "([{"
+        if piece in "([{":
+            depth += 1
         if depth > limits.MAX_NESTING:
             raise FormulaError(
                 f"The formula's brackets are nested past the limit of {limits.MAX_NESTING}. "
@@ -156,80 +233,104 @@ def _pieces(text: str) -> Iterator[tuple[str, int]]:
 
 
 def _outcome(text: str) -> Factor:
-    tree = _tree(text, intercept=False)
+    aliased = Aliased(text, every_backtick=False)
+    tree = _tree(aliased, intercept=False)
     if not isinstance(tree, Token) or tree.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
         raise FormulaError(
             f"The formula must have one outcome left of ~, not {text!r}. For arithmetic write "
             f"I({text}); for several outcomes fit one model each."
         )
-    return tree.to_factor()
+    return _restored(tree.to_factor(), aliased)
 
 
-def _tree(text: str, intercept: bool) -> Any:
+def _restored(factor: Factor, aliased: Aliased) -> Factor:
+    """Give a factor back the names that formulaic was not shown."""
+    if is_column(factor) and factor.expr in aliased.names:
+        return Factor(aliased.names[factor.expr], eval_method="lookup")
+    return Factor(aliased.restore(factor.expr), eval_method=factor.eval_method)
+
+
+def _tree(aliased: Aliased, intercept: bool) -> Any:
     try:
-        return DefaultFormulaParser(include_intercept=intercept).get_ast(text)
+        return DefaultFormulaParser(include_intercept=intercept).get_ast(aliased.text)
     except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise _unreadable(text, error) from None
+        raise _unreadable(aliased, str(error)) from None
 
 
-def _unreadable(text: str, error: Exception) -> FormulaError:
-    cause = _COLOUR.sub("", str(error)).split("\n")[0]
+def _unreadable(aliased: Aliased, cause: str) -> FormulaError:
+    text = aliased.restore(aliased.text).strip()
+    cause = aliased.restore(_HIGHLIGHT.sub("", cause).split("\n")[0].rstrip("."))
     return FormulaError(
-        f"Cannot read {text.strip()[:200]!r} in the formula: {cause.rstrip('.')}. Put arithmetic "
-        "inside I(), and names with spaces or symbols between backticks."
-        + " For other periods' values use lag(), lead() or diff()."
-        * bool(BY_ROW_ORDER.search(text))
+        f"Cannot read {text[:200]!r} in the formula: {cause}. Put arithmetic inside I(), and put "
+        "backticks round a name that has spaces or symbols, starts with a digit, or is a word of "
+        f"Python's such as class.{translation(text)}"
     )
 
 
 def _expand(text: str, intercept: bool) -> list[Term]:
-    tree = _tree(text, intercept)
-    _check(tree)
+    """Multiply a part of the formula out into its terms."""
+    aliased = Aliased(text, every_backtick=False)
+    tree = _tree(aliased, intercept)
+    _check_operators(tree, aliased)
     try:
         terms = list(tree.to_terms()) if tree else []
     except (FormulaicError, ValueError, TypeError, KeyError, AttributeError) as error:
-        raise _unreadable(text, error) from None
+        raise _unreadable(aliased, str(error)) from None
     for term in terms:
         if term.degree > limits.MAX_INTERACTION:
             raise FormulaError(
                 f"The formula has an interaction of {term.degree} variables, past the limit of "
                 f"{limits.MAX_INTERACTION}. Compute the product as a column first."
             )
-        literal = any(f.eval_method is Factor.EvalMethod.LITERAL for f in term.factors)
-        if literal and (str(term) != "1" or not intercept):
-            raise _unreadable(text, ValueError(f"{term} is not a column"))
-    return terms
+        has_literal = term.degree < len(term.factors)
+        if has_literal and (str(term) != "1" or not intercept):
+            raise _unreadable(aliased, f"{term} is not a column")
+    return [Term(_restored(factor, aliased) for factor in term.factors) for term in terms]
 
 
-def _check(tree: Any) -> None:
+def _check_operators(tree: Any, aliased: Aliased) -> None:
     """Refuse a power that would silently vanish, and a formula that expands past the limit."""
     nodes = [tree]
     for node in nodes:
         nodes.extend(node.args if isinstance(node, ASTNode) else ())
-    counts: dict[int, float] = {}
+    # The most terms that each node can expand to, from the leaves up.
+    sizes: dict[int, float] = {}
     for node in reversed(nodes):
         if not isinstance(node, ASTNode):
             continue
-        symbol, first, last = node.operator.symbol, node.args[0], node.args[-1]
+        symbol = node.operator.symbol
         if symbol in ("~", "|"):
             raise FormulaError(f"The formula has a {symbol} inside brackets. {_SHAPE}")
-        a, b = (counts.get(id(arg), 1) for arg in (first, last))
-        count = work = 0.0
-        twice = symbol in ("*", ":") and isinstance(first, Token) and str(first) == str(last)
-        if twice or (symbol == "**" and a == 1):
-            power = 2 if twice else last
-            raise FormulaError(
+        first = node.args[0]
+        last = node.args[-1]
+        n_first = sizes.get(id(first), 1)
+        squared = symbol in ("*", ":") and isinstance(first, Token) and str(first) == str(last)
+        if squared or (symbol == "**" and n_first == 1):
+            message = (
                 f"In a formula, {first}{symbol}{last} is just {first}. For the power write "
-                f"I({first}**{power})."
+                f"I({first}**{2 if squared else last})."
             )
+            raise FormulaError(aliased.restore(message))
         if symbol == "**" and str(last).isdigit():
-            count = sum(math.comb(int(a), k) for k in range(1, min(int(str(last)), int(a)) + 1))
-            work = min(int(str(last)), 100) * math.log10(a)
+            sizes[id(node)] = _size_of_power(int(n_first), int(str(last)))
         else:
-            count = {"*": a + b + a * b, ":": a * b, "-": a}.get(symbol, a + b)
-        counts[id(node)] = count
-        if count > limits.MAX_COLUMNS + 3 or work > 5:
+            n_last = sizes.get(id(last), 1)
+            by_symbol = {
+                "*": n_first + n_last + n_first * n_last,
+                ":": n_first * n_last,
+                "-": n_first,
+            }
+            sizes[id(node)] = by_symbol.get(symbol, n_first + n_last)
+        # The count includes the intercept, which may be written and implied twice.
+        if sizes[id(node)] > limits.MAX_COLUMNS + 3:
             raise FormulaError(
                 f"The formula expands past the limit of {limits.MAX_COLUMNS:,} columns. Use fewer "
                 "terms or interactions, and absorb dummies by moving them right of |."
             )
+
+
+def _size_of_power(n_terms: int, power: int) -> float:
+    """Count the terms of ``(a + b + ...)**power``, or return infinity if listing them would stall."""
+    if power > _MAX_LOG_PRODUCTS / math.log10(n_terms):
+        return math.inf
+    return sum(math.comb(n_terms, order) for order in range(1, min(power, n_terms) + 1))

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress
 
 import numpy as np
 import pandas as pd
 
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.calendar.panel_index import Panel
-from panelformula.data.columns import Notify, plain
-from panelformula.data.types import Design
+from panelformula.data.columns import Notify
+from panelformula.data.conversion import plain
+from panelformula.data.design import Design
+from panelformula.data.terms import columns_read
 from panelformula.formula import matrix
-from panelformula.formula.evaluate import names_in
-from panelformula.formula.reader import Reader, factors_of
+from panelformula.formula.reader import Reader
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.report.numbers import listed
@@ -25,9 +26,13 @@ _ROUNDING = 2.0**-24
 _MARGIN = 2
 # Enough values to see that a column is not in single precision, without a pass over all of it.
 _GLANCE = 200
+# A nudge that moves a term by this share of its largest value has tipped a comparison or a bin
+# over. That is a jump, and not rounding.
+_JUMP = 0.01
 
 
-def _solve(design: Design) -> BlockSolve | None:
+def _within(design: Design) -> BlockSolve | None:
+    """Return the projection on the fixed effects, if there are any."""
     layout = design.panel_data().layout
     return BlockSolve(layout, np.ones(len(design.y))) if design.effects else None
 
@@ -67,7 +72,11 @@ def _beyond_references(
     columns = [design.structure[name] for name in names]
     served = {factor.name for factors in columns for factor in factors if factor.omits_reference}
     references = [
-        {f.name for f in factors if f.reference_is_named and f.level == f.reference}
+        {
+            factor.name
+            for factor in factors
+            if factor.reference_is_named and factor.level == factor.reference
+        }
         if len(factors) > 1
         else set()
         for factors in columns
@@ -78,7 +87,7 @@ def _beyond_references(
     order = np.argsort(is_reference, kind="stable")
     ordered = np.array([values[place] for place in order])
     estimable = np.empty(len(names), dtype=bool)
-    estimable[order] = orthonormalize(ordered, np.ones(len(design.y)), _solve(design)).kept
+    estimable[order] = orthonormalize(ordered, np.ones(len(design.y)), _within(design)).kept
     is_served = np.array([bool(variables & served) for variables in references])
     if restricted := sorted(compress(names, is_reference & estimable & ~is_served)):
         notify(
@@ -110,39 +119,47 @@ def without_rounding(design: Design, reader: Reader, panel: Panel, rows: Ints | 
 
     How much rounding a term carries is found by computing it again from nudged columns.
     """
-    recipe, table = design.recipe, reader.table
-    names = set().union(*map(names_in, factors_of(recipe.terms).values()))
-    found = {name: _nudged(plain(table.column(name))) for name in names if name in table}
-    swapped = {name: column for name, column in found.items() if column is not None}
-    if not swapped or not design.terms:
+    table = reader.table
+    names = columns_read(list(chain(*design.columns)))
+    nudged = {name: _nudged(plain(table.column(name))) for name in names if name in table}
+    swapped = {name: column for name, column in nudged.items() if column is not None}
+    if not swapped:
         return design
+    recipe = design.recipe
     other = Reader(table.swap(swapped), reader.namespace, reader, quiet=True)
     variables = other.variables(panel, recipe.terms, recipe.states, categorical=recipe.levels)
     x = matrix.encode(design.columns, variables, rows, len(design.y))
-    _snap(design, np.nan_to_num(x - design.x, posinf=0.0, neginf=0.0))
+    changes = np.nan_to_num(x - design.x, posinf=0.0, neginf=0.0)
+    changes[np.abs(changes) > _JUMP * np.abs(design.x).max(axis=1, keepdims=True)] = 0.0
+    _snap(design, np.sqrt(np.square(changes).sum(axis=1)))
     return design
 
 
-def _snap(design: Design, noise: Floats) -> None:
-    """Replace each column that is within `noise` of a sum of earlier ones with that sum."""
-    x, n = design.x, len(design.y)
-    # A comparison or a bin that the nudge tipped over shows a jump, which is not rounding.
-    noise[np.abs(noise) > 0.01 * np.abs(x).max(axis=1, keepdims=True)] = 0.0
-    noise = np.sqrt(np.square(noise).sum(axis=1))
-    solve = _solve(design)
-    left = x - x.mean(axis=1, keepdims=True) * bool(solve or design.terms[0] == "Intercept")
-    left = solve.residuals(left) if solve else left
-    triangle = np.asarray(np.linalg.qr(left.T, mode="r"))
+def _snap(design: Design, rounding: Floats) -> None:
+    """Replace each column that is within rounding of a sum of earlier ones with that sum.
+
+    `rounding`, (p,), is the length of each column's rounding error. Each column is regressed on
+    those kept so far, by Gram-Schmidt on the triangle of the columns' QR factorization.
+    """
+    x = design.x
+    within = _within(design)
+    has_constant = within is not None or not design.columns[0]
+    centred = x - x.mean(axis=1, keepdims=True) if has_constant else x.copy()
+    centred = within.residuals(centred) if within else centred
+    triangle = np.asarray(np.linalg.qr(centred.T, mode="r"))
     kept: list[int] = []
-    frame, inverse = np.empty((len(triangle), 0)), np.empty((0, 0))
+    # An orthonormal basis of the kept columns, and the matrix that turns them into it.
+    basis = np.empty((len(triangle), 0))
+    to_basis = np.empty((0, 0))
     for j, column in enumerate(triangle.T):
-        along = frame.T @ column
-        rest, slopes = column - frame @ along, inverse @ along
-        rest -= frame @ (frame.T @ rest)
-        length = np.linalg.norm(rest)
-        if length <= _MARGIN * np.hypot(noise[j], np.linalg.norm(slopes * noise[kept])):
-            x[j] -= left[j] - slopes @ left[kept]
-        elif length > _ROUNDING * np.sqrt(n) * x[j].std():
+        coordinates = basis.T @ column
+        slopes = to_basis @ coordinates
+        residual = column - basis @ coordinates
+        residual -= basis @ (basis.T @ residual)
+        length = np.linalg.norm(residual)
+        if length <= _MARGIN * np.hypot(rounding[j], np.linalg.norm(slopes * rounding[kept])):
+            x[j] -= centred[j] - slopes @ centred[kept]
+        elif length > _ROUNDING * np.sqrt(len(design.y)) * x[j].std():
             kept.append(j)
-            frame = np.column_stack([frame, rest / length])
-            inverse = np.block([[inverse, -slopes[:, None] / length], [0 * slopes, 1 / length]])
+            basis = np.column_stack([basis, residual / length])
+            to_basis = np.block([[to_basis, -slopes[:, None] / length], [0 * slopes, 1 / length]])

@@ -10,7 +10,7 @@ import numpy as np
 from formulaic.parser.types import Factor
 
 from panelformula.data.terms import TermFactor
-from panelformula.formula.syntax import SHIFTS, parse_expression
+from panelformula.formula.syntax import SHIFTS, Aliased, parse_expression, quote
 
 
 class _Shifted(NamedTuple):
@@ -43,10 +43,10 @@ def describe(
     """Return a variable's structure. `constant` evaluates a count of periods, as in lag(x, k)."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         name = factor.expr
-        return TermFactor(name, _quoted(name), name, {0: 1.0}, {name: frozenset({0})})
-    tree, aliases = parse_expression(factor.expr)
-    canonical = _Unshifter(aliases, is_column, constant, canonical=True).whole(tree.body)
-    written = _Unshifter(aliases, is_column, constant, canonical=False).whole(tree.body)
+        return TermFactor(name, quote(name), name, {0: 1.0}, {name: frozenset({0})})
+    tree, aliased = parse_expression(factor.expr)
+    canonical = _Unshifter(aliased, is_column, constant, canonical=True).whole(tree.body)
+    written = _Unshifter(aliased, is_column, constant, canonical=False).whole(tree.body)
     label = ast.unparse(written.base)
     reads: dict[str, frozenset[int]] = {}
     for column, lag in sorted(canonical.all_reads):
@@ -60,10 +60,6 @@ def describe(
     )
 
 
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
-
-
 class _Unshifter:
     """Moves the shifts of an expression outwards, as far as they are common to all that it reads.
 
@@ -72,12 +68,12 @@ class _Unshifter:
 
     def __init__(
         self,
-        aliases: dict[str, str],
+        aliased: Aliased,
         is_column: Callable[[str], bool],
         constant: Callable[[str], Any],
         canonical: bool,
     ) -> None:
-        self._aliases = aliases
+        self._aliased = aliased
         self._is_column = is_column
         self._constant = constant
         self._canonical = canonical
@@ -93,7 +89,7 @@ class _Unshifter:
         """Unshift a node. If `linear`, sums and multiples of lags become weights."""
         match node:
             case ast.Name(id=name):
-                return self._name(self._aliases.get(name, name))
+                return self._name(self._aliased.names.get(name, name))
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
                 return self._name(str(name))
             case ast.Call(func=ast.Name(id=kind), args=[first, *rest]) if kind in SHIFTS:
@@ -112,14 +108,10 @@ class _Unshifter:
 
     def _name(self, name: str) -> _Shifted:
         reads = frozenset({(name, 0)}) if self._is_column(name) else frozenset()
-        return _Shifted(ast.Name(_quoted(name)), {0: 1.0}, reads)
+        return _Shifted(ast.Name(quote(name)), {0: 1.0}, reads)
 
     def _count(self, node: ast.expr) -> int:
-        node = copy.deepcopy(node)
-        for name in ast.walk(node):
-            if isinstance(name, ast.Name) and name.id in self._aliases:
-                name.id = f"`{self._aliases[name.id]}`"
-        return int(self._constant(ast.unparse(node)))
+        return int(self._constant(self._aliased.restore(ast.unparse(node))))
 
     def _compound(self, node: ast.AST, linear: bool) -> _Shifted:
         """Unshift each part of a node, and take out the least lag among them."""

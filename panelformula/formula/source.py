@@ -6,28 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Term
 
 from panelformula._errors import DataError, FormulaError, OptionError
-from panelformula._options import check_choice
-from panelformula._typing import Floats, Ints
-from panelformula.data.calendar.doubts import off_calendar
+from panelformula._options import as_python, check_choice
+from panelformula._typing import Bools, Floats, Ints
+from panelformula.data.accounting import Selection, describe_counts
 from panelformula.data.calendar.step import read_step
-from panelformula.data.columns import require_numbers
-from panelformula.data.lock import one_at_a_time
-from panelformula.data.selection import Selection, describe_counts, read_weights, restrict
-from panelformula.data.table import Table
-from panelformula.data.types import Design, Dropped, Grouping, Instruments, Recipe, Timeline
+from panelformula.data.columns import STATA_CODES, require_numbers, value_labels
+from panelformula.data.design import Design, Dropped, Grouping, Instruments, Recipe, Timeline
+from panelformula.data.table import Table, one_at_a_time
+from panelformula.data.terms import Structure, TermFactor, columns_read
 from panelformula.formula import matrix, redundancy
-from panelformula.formula.evaluate import Variable, names_in
+from panelformula.formula.evaluate import Variable
 from panelformula.formula.instruments import check_sides
 from panelformula.formula.namespace import unshadowed
-from panelformula.formula.parsing import parse
-from panelformula.formula.reader import Reader, factors_of
-from panelformula.formula.roles import assign_roles, declare
-from panelformula.formula.scope import Gaps
+from panelformula.formula.parsing import factors_of, names_in, parse
+from panelformula.formula.reader import Declared, Reader, assign_roles
 from panelformula.formula.subset import read_subset
-from panelformula.formula.syntax import SHIFTS
+from panelformula.linalg.groups import constant_within
+from panelformula.report.numbers import counted
 
 
 class Source:
@@ -63,127 +61,147 @@ class Source:
                 raise OptionError(
                     f"{name} must be the name of one column; got {type(given).__name__}."
                 )
-        self.formula, table, stated = parse(formula), Table(data), read_step(step)
-        self.reader = reader = Reader(table, unshadowed(namespace, formula, table))
-        self._strict, self.observed, self._separate = missing == "raise", observed, separate
-        # Such a model is one of dynamics, which pairs each observation with those before it.
-        self._pairs_periods = pairs_periods
+        table = Table(data)
+        self.formula = parse(formula, {*table.names, *table.levels})
         if not table.n_rows:
             raise DataError("The data have no rows.")
-        self.roles = roles = assign_roles(
-            reader, self.formula.effects, unit, time, stated, absorb_unit
+        self.reader = reader = Reader(table, unshadowed(namespace, formula, table))
+        self.observed = observed
+        self._strict = missing == "raise"
+        self._separate = separate
+        self._pairs_periods = pairs_periods
+        self.roles = assign_roles(
+            reader,
+            self.formula.effects,
+            as_python(unit),
+            as_python(time),
+            read_step(step),
+            absorb_unit,
         )
-        self.panel, self._unit = roles.panel, roles.unit.grouping if roles.unit else None
-        self._effects = [each.grouping for each in roles.effects]
-        self._weights = None if weights is None else read_weights(weights, table, reader.notify)
+        self.panel = self.roles.panel
+        self._unit = self.roles.unit.grouping if self.roles.unit else None
+        self._effects = [effect.grouping for effect in self.roles.effects]
+        self._weights = None if weights is None else reader.weights(weights)
         self._subset = (
             None if subset is None else read_subset(subset, reader, self.panel, namespace)
         )
-        self._spoken_for = {
-            each for each in (unit, weights, subset, *observed) if isinstance(each, str)
-        }
+        options = (unit, weights, subset, *observed)
+        self._named_in_options = {name for name in options if isinstance(name, str)}
+        self._warn_of_labelled_periods()
 
-    def _terms(self, groups: Sequence[Sequence[Factor]]) -> list[Term]:
-        others = []
-        if "." in self.formula.regressors:
-            factors = [
-                self.formula.outcome,
-                *(f for g in (*self.formula.effects, *groups) for f in g),
-                *factors_of([*self.formula.endogenous, *self.formula.instruments]).values(),
-            ]
-            taken = self._spoken_for.union(*map(names_in, factors))
-            taken |= {self.panel.time.name} if self.panel.time else set()
-            others = [name for name in self.reader.table.names if name not in taken]
-        return self.formula.terms(others, absorbed=bool(self._effects))
+    def _warn_of_labelled_periods(self) -> None:
+        time = self.panel.time
+        if time is None or self.panel.calendar.categories is None:
+            return
+        if labels := value_labels(self.reader.table.column(time.name)):
+            self.reader.notify(
+                f"The time column {time.name!r} is a categorical of numbers and labels, such as "
+                f"{labels[0]!r}, so one step is one category and no gap is seen. {STATA_CODES}"
+            )
 
     @one_at_a_time
     def build(self, groups: Sequence[str] = (), min_rows: int = 2) -> Design:
         """Return the sample, with codes for `groups` and no unit shorter than `min_rows`."""
-        table, panel, outcome = self.reader.table, self.panel, self.formula.outcome
-        declared = [declare(self.reader, name) for name in groups]
-        terms, observed = (
-            self._terms([each.factors for each in declared]),
-            self.reader.observed(self.observed),
-        )
-        groupings = [each.grouping for each in declared]
-        states: dict[str, dict[str, Any]] = {}
-        check_sides(self.formula, terms)
-        first_stage = [*terms, *self.formula.instruments]
-        terms += self.formula.endogenous
-        everything = [Term([outcome]), *terms, *self.formula.instruments]
-        variables = self.reader.variables(panel, everything, states)
-        _outcome_values(outcome.expr, variables[outcome.expr])
-        selection = self._select(variables, observed, groupings, min_rows)
-        if any("summary" not in each for each in states.values()) and not selection.keep.all():
-            states = {}
-            variables = self.reader.variables(panel, everything, states, selection.keep)
+        reader = self.reader
+        formula = self.formula
+        outcome = formula.outcome.expr
+        declared = [reader.declare(name) for name in groups]
+        groupings = [group.grouping for group in declared]
+        observed = reader.observed(self.observed)
+        exogenous = self._exogenous_terms(declared)
+        terms = [*exogenous, *formula.endogenous]
+        right_side = [*terms, *formula.instruments]
+        all_terms = [Term([formula.outcome]), *right_side]
 
-        rows = panel.order if self._unit else np.arange(table.n_rows)
-        rows = rows if selection.keep.all() else rows[selection.keep[rows]]
-        whole = len(rows) == table.n_rows and (not self._unit or panel.in_order)
-        take = slice(None) if whole else rows
-        y = np.array(_outcome_values(outcome.expr, variables[outcome.expr])[take])
-        variables = {name: variables[name] for name in factors_of(everything[1:])}
+        states: dict[str, dict[str, Any]] = {}
+        variables = reader.variables(self.panel, all_terms, states)
+        _outcome_values(outcome, variables[outcome])
+        selection = self._select(variables, observed, groupings, min_rows)
+        if any("summary" not in state for state in states.values()) and not selection.keep.all():
+            # Transforms such as center() learn again, now from the sample alone.
+            states = {}
+            variables = reader.variables(self.panel, all_terms, states, selection.keep)
+        rows, take = self._sorted_rows(selection.keep)
+
         levels = {
-            name: matrix.levels_in_use(name, variable, take)
-            for name, variable in variables.items()
-            if matrix.is_categorical(variable)
+            name: matrix.levels_in_use(name, variables[name], take)
+            for name in factors_of(right_side)
+            if matrix.is_categorical(variables[name])
         }
+        evaluator = reader.evaluator(self.panel, states)
+        described = {
+            name: replace(evaluator.describe(factor), levels=levels.get(name))
+            for name, factor in factors_of(all_terms).items()
+        }
+        check_sides(formula, exogenous, described, reader.notify)
         products: list[tuple[str, ...]] = []
         if self._separate:
             terms, products = matrix.separate(terms, variables)
-
-        evaluator = self.reader.evaluator(panel, states)
-        described = {
-            name: replace(evaluator.describe(factor), levels=levels.get(name))
-            for name, factor in factors_of(everything).items()
-        }
         regressors = matrix.lay_out(terms, variables, described, len(rows))
-        # Coded after the exogenous regressors, so that categories lose their reference once.
-        excluded = {}
-        if self.formula.instruments:
-            excluded = matrix.lay_out(first_stage, variables, described, len(rows))
-        n_endogenous = len(regressors.keys() - excluded.keys())
-        excluded = {name: factors for name, factors in excluded.items() if name not in regressors}
+        excluded, n_endogenous = self._excluded(exogenous, regressors, variables, described, rows)
         if self._effects:
             del regressors["Intercept"]
-        names = tuple(regressors)
+
+        y = np.array(_outcome_values(outcome, variables[outcome])[take])
         x = matrix.encode(list(regressors.values()), variables, take, len(rows))
-        matrix.check_magnitudes((outcome.expr, *names), (y, *x))
-        instruments = None
-        if self.formula.instruments:
-            z = matrix.encode(list(excluded.values()), variables, take, len(rows))
-            instruments = Instruments(n_endogenous, tuple(excluded), z)
-            matrix.check_magnitudes(instruments.names, list(instruments.values))
-        effects = tuple(_restricted(effect, take) for effect in self._effects)
-        unit = effects[0] if self.absorbs_unit else self._unit and _restricted(self._unit, take)
-        if unit and len(unit.labels) < 2:
-            raise DataError(
-                f"Only one unit is left ({unit.name} = {unit.labels.tolist()[0]!r}), "
-                "and a panel model needs several. For one series, leave out the unit."
-            )
-        constant = {name: "only one category" for name, each in levels.items() if len(each) < 2}
+        z = matrix.encode(list(excluded.values()), variables, take, len(rows))
+        matrix.check_magnitudes((outcome, *regressors, *excluded), (y, *x, *z))
+        effects = tuple(effect.on_rows(take) for effect in self._effects)
+        constant = {name: "only one category" for name in levels if len(levels[name]) < 2}
         design = Design(
-            outcome=outcome.expr,
-            terms=names,
-            structure={outcome.expr: (described[outcome.expr],)} | regressors | excluded,
+            outcome=outcome,
+            terms=tuple(regressors),
+            structure={outcome: (described[outcome],), **regressors, **excluded},
             products=tuple(products),
             y=y,
             x=x,
-            instruments=instruments,
+            instruments=Instruments(n_endogenous, tuple(excluded), z)
+            if formula.instruments
+            else None,
             weights=None if self._weights is None else self._weights[rows],
-            unit=unit,
+            unit=self._sample_units(effects, take),
             effects=effects,
             time=self._timeline(take),
             observed=observed[:, take],
-            groups=tuple(_restricted(grouping, take) for grouping in groupings),
+            groups=tuple(grouping.on_rows(take) for grouping in groupings),
             rows=rows,
-            index=table.index,
+            index=reader.table.index,
             dropped=Dropped(selection.counts, constant),
             recipe=Recipe(terms, levels, states),
         )
-        design = redundancy.without_references(design, self.reader.notify)
-        return redundancy.without_rounding(design, self.reader, panel, take)
+        design = redundancy.without_references(design, reader.notify)
+        return redundancy.without_rounding(design, reader, self.panel, take)
+
+    def _exogenous_terms(self, groups: Sequence[Declared]) -> list[Term]:
+        """Expand the regressors. A dot stands for the columns that have no other role."""
+        formula = self.formula
+        others = []
+        if "." in formula.regressors:
+            instrumented = factors_of([*formula.endogenous, *formula.instruments])
+            taken = self._named_in_options | names_in(formula.outcome, *instrumented.values())
+            for factors in (*formula.effects, *(group.factors for group in groups)):
+                taken |= names_in(*factors)
+            if self.panel.time:
+                taken.add(self.panel.time.name)
+            others = [name for name in self.reader.table.names if name not in taken]
+        return formula.terms(others, absorbed=bool(self._effects))
+
+    def _excluded(
+        self,
+        exogenous: Sequence[Term],
+        regressors: Structure,
+        variables: Mapping[str, Variable],
+        described: Mapping[str, TermFactor],
+        rows: Ints,
+    ) -> tuple[Structure, int]:
+        """Return the excluded instruments' columns, and how many regressors are endogenous."""
+        if not self.formula.instruments:
+            return {}, 0
+        # Laid out after the exogenous regressors, so that categories lose their reference once.
+        terms = [*exogenous, *self.formula.instruments]
+        first_stage = matrix.lay_out(terms, variables, described, len(rows))
+        excluded = {name: first_stage[name] for name in first_stage if name not in regressors}
+        return excluded, len(regressors.keys() - first_stage.keys())
 
     def _select(
         self,
@@ -192,7 +210,8 @@ class Source:
         groupings: Sequence[Grouping],
         min_rows: int,
     ) -> Selection:
-        selection = Selection(self.reader.table, self._strict, self.reader.notify)
+        """Choose the observations that have everything that the model needs."""
+        selection = Selection(self.reader.table.index, self._strict, self.reader.notify)
         if self._subset is not None:
             selection.drop(~self._subset, "outside the subset")
         for grouping in (self._unit, *self._effects, self.panel.time if self._unit else None):
@@ -201,49 +220,81 @@ class Source:
         if self._pairs_periods and self.panel.time is not None:
             self._drop_crowded(selection)
         for name, variable in variables.items():
-            gaps = variable.gaps
-            if matrix.is_categorical(variable):
-                gaps = Gaps(True, gaps.unreached)
-            selection.require(name, matrix.present(name, variable), gaps)
-        numbers = list(zip(self.observed, observed, strict=True))
-        for name, values in [*numbers, ("weights", self._weights)]:
-            if values is not None:
-                selection.require(name, np.isfinite(values), Gaps(np.isnan(values)))
+            present = matrix.present(name, variable)
+            missing = True if matrix.is_categorical(variable) else variable.gaps.missing
+            self._warn_of_lost_controls(name, variable, present, selection.keep)
+            selection.require(name, present, missing, variable.gaps.unreached)
+        for name, values in zip(self.observed, observed, strict=True):
+            selection.require(name, np.isfinite(values), np.isnan(values))
         if self._weights is not None:
+            selection.require("weights", np.isfinite(self._weights), np.isnan(self._weights))
             selection.drop(self._weights == 0, "zero weight")
         for grouping in groupings:
             selection.require(grouping.name, grouping.codes >= 0)
         if self._effects:
             selection.drop_short(self._effects, self._unit, min_rows)
         if not selection.keep.any():
-            short = "unit too short" in selection.counts
-            raise DataError(
+            message = (
                 f"No observations are left to fit. Dropped: {describe_counts(selection.counts)}."
-                + f" Every unit is too short: this model needs {min_rows} observations a unit."
-                * short
             )
+            if "unit too short" in selection.counts:
+                message += (
+                    f" Every unit is too short: this model needs {min_rows} observations a unit."
+                )
+            raise DataError(message)
         return selection
+
+    def _warn_of_lost_controls(
+        self, name: str, variable: Variable, present: Bools, keep: Bools
+    ) -> None:
+        """Warn if event time is missing for whole units, as it is for the never treated."""
+        if self._unit is None or not variable.coding or present[keep].all():
+            return
+        units = self._unit.codes[keep]
+        is_signed = variable.values.dtype.kind in "if" and (variable.values < 0).any()
+        if is_signed and constant_within(units, present[keep].astype(np.int64)):
+            lost = counted(len(np.unique(units[~present[keep]])), "unit")
+            self.reader.notify(
+                f"{name} is missing throughout {lost}, so those observations were dropped. If "
+                "they are the never treated of an event study, keep them as controls: give them "
+                "the reference period, for example with .fillna(-1)."
+            )
 
     def _drop_crowded(self, selection: Selection) -> None:
         """Leave out the observations off the calendar that have no period to themselves."""
         panel = self.panel
         assert panel.time is not None
         panel.require_step("A model of dynamics")
-        if (odd := panel.odd & selection.keep).any():
-            crowded = panel.strays | panel.outranked(panel.time.positions, panel.odd)
+        if (misplaced := panel.off_calendar & selection.keep).any():
+            crowded = panel.strays | panel.outranked(panel.time.positions, panel.off_calendar)
             count = selection.drop(crowded, "off the calendar")
             self.reader.notify(
-                f"{off_calendar(panel, odd)} Each counts as the nearest period, or is dropped if "
-                f"its unit has that period already ({count:,} were). Correct the periods, or state "
-                "another step with step=."
+                f"{panel.describe_off_calendar(misplaced)} Each counts as the nearest period, or "
+                f"is dropped if its unit has that period already ({count:,} were). Correct the "
+                "periods, or state another step with step=."
             )
+
+    def _sorted_rows(self, keep: Bools) -> tuple[Ints, Ints | slice]:
+        """Return the sample's rows by unit and period, and an index that avoids a copy if it can."""
+        rows = self.panel.order if self._unit else np.arange(len(keep), dtype=np.int64)
+        rows = rows if keep.all() else rows[keep[rows]]
+        is_whole_table = len(rows) == len(keep) and (not self._unit or self.panel.in_order)
+        return rows, slice(None) if is_whole_table else rows
+
+    def _sample_units(self, effects: Sequence[Grouping], rows: Ints | slice) -> Grouping | None:
+        if self._unit is None:
+            return None
+        unit = effects[0] if self.absorbs_unit else self._unit.on_rows(rows)
+        if len(unit.labels) < 2:
+            raise DataError(
+                f"Only one unit is left ({unit.name} = {unit.labels.tolist()[0]!r}), "
+                "and a panel model needs several. For one series, leave out the unit."
+            )
+        return unit
 
     def _timeline(self, rows: Ints | slice) -> Timeline | None:
         time = self.panel.time
-        if time is None or time.codes[rows].min() < 0:
-            return None
-        codes, used = restrict(time, rows)
-        return Timeline(time.name, codes, time.labels[used], time.positions[used], time.step)
+        return None if time is None or time.codes[rows].min() < 0 else time.on_rows(rows)
 
     def refuse_instruments(self, purpose: str, able: str) -> None:
         """Raise if the formula has instruments, and say what is `able` to use them."""
@@ -272,15 +323,21 @@ class Source:
 
     def lagged_outcomes(self, design: Design) -> list[str]:
         """Return the regressors that shift a column of the outcome in time."""
-        outcome = {name for name in names_in(self.formula.outcome) if name in self.reader.table}
-        return [
-            name
-            for name, factor in factors_of(design.recipe.terms).items()
-            if outcome & names_in(factor) and any(f"{shift}(" in name for shift in SHIFTS)
+        outcome = columns_read(design.structure[design.outcome])
+        shifted = [
+            factor.name
+            for factors in design.columns
+            for factor in factors
+            if factor.is_shifted and outcome & factor.reads.keys()
         ]
+        return list(dict.fromkeys(shifted))
+
+    def require_order(self, purpose: str) -> None:
+        """Raise unless there are periods in a clear order. A unit may repeat a period."""
+        self.panel.require_order(purpose)
 
     def require_time(self, design: Design, purpose: str) -> None:
-        """Raise unless the periods put each of the sample's units' rows in order."""
+        """Raise unless the periods are in order, and the sample has one row a unit and period."""
         self.panel.require_time(purpose, design.rows)
 
     @property
@@ -293,8 +350,3 @@ def _outcome_values(name: str, variable: Variable) -> Floats:
     if isinstance(variable.values, pd.DataFrame) or variable.coding:
         raise DataError(f"The outcome must be one numeric column, and {name} is not.")
     return require_numbers(variable.values, "The outcome")
-
-
-def _restricted(grouping: Grouping, rows: Ints | slice) -> Grouping:
-    codes, used = restrict(grouping, rows)
-    return Grouping(grouping.name, codes, grouping.labels[used])

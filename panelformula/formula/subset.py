@@ -2,8 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
-from collections.abc import Set as AbstractSet
+from collections.abc import Iterator, Mapping, MappingView
 from functools import reduce
 from itertools import pairwise
 from typing import Any
@@ -13,12 +12,14 @@ import pandas as pd
 from formulaic.parser.types import Factor
 
 from panelformula._errors import OptionError
+from panelformula._options import read_list
 from panelformula._typing import Bools
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.formula.evaluate import Evaluator
 from panelformula.formula.reader import Reader
+from panelformula.formula.syntax import QUOTED, quote_dotted_names
 
-_PIECE = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|@?\w+|[&|]""")
+_PIECE = re.compile(rf"{QUOTED}|@?\w+|[&|]")
 # What @name becomes, to keep the caller's variable apart from a column of the same name.
 _OUTSIDE = "_outside_"
 
@@ -27,12 +28,12 @@ def read_subset(subset: Any, reader: Reader, panel: Panel, caller: Mapping[str, 
     """Return the rows chosen by a mask, a query string or a list of index labels."""
     table = reader.table
     if isinstance(subset, str):
-        subset = _ask(subset, reader, panel, caller)
-    elif isinstance(subset, AbstractSet):
-        subset = list(subset)
+        subset = _evaluate_query(subset, reader, panel, caller)
+    elif isinstance(subset, set | frozenset | MappingView | Iterator):
+        subset = read_list("subset", subset, table.n_rows)
     if isinstance(subset, np.ma.MaskedArray):
         subset = subset.tolist()
-    if isinstance(subset, list) and subset and all(isinstance(each, tuple) for each in subset):
+    if isinstance(subset, list) and subset and all(isinstance(label, tuple) for label in subset):
         subset = pd.Index(subset, tupleize_cols=False)
     if not pd.api.types.is_list_like(subset) or not _is_flat(subset):
         raise OptionError(
@@ -61,21 +62,22 @@ def _is_flat(values: Any) -> bool:
         return False
 
 
-def _ask(query: str, reader: Reader, panel: Panel, caller: Mapping[str, Any]) -> Any:
+def _evaluate_query(query: str, reader: Reader, panel: Panel, caller: Mapping[str, Any]) -> Any:
     """Evaluate a query in pandas' syntax."""
     table = reader.table
     namespace = dict(caller)
     for name, value in caller.items():
         # A Series of another length is a list of values to look among.
-        apart = isinstance(value, pd.Series) and len(value) != table.n_rows
-        namespace[_OUTSIDE + name] = value.tolist() if apart else value
+        is_list = isinstance(value, pd.Series) and len(value) != table.n_rows
+        namespace[_OUTSIDE + name] = value.tolist() if is_list else value
     if table.index.nlevels == 1:
         namespace["index"] = table.index.to_series()
     for name in re.findall(r"(?<![\w.@])(\w+)\(", query):
         if isinstance(getattr(np, name, None), np.ufunc):
             namespace.setdefault(name, getattr(np, name))
     try:
-        tree = ast.parse(_PIECE.sub(_as_python, query).strip(), mode="eval")
+        python = _PIECE.sub(_as_python, quote_dotted_names(query, table))
+        tree = ast.parse(python.strip(), mode="eval")
         factor = Factor(ast.unparse(_Query(namespace).visit(tree)), eval_method="python")
         evaluator = Evaluator(table, panel, namespace, reader.notify, {}, query=True)
         return evaluator.evaluate(factor).values.to_numpy()

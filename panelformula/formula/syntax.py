@@ -2,8 +2,9 @@
 
 import ast
 import copy
+import keyword
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
 
 SHIFTS = ("lag", "lead", "diff")
@@ -11,38 +12,115 @@ SHIFTS = ("lag", "lead", "diff")
 BY_ROW_ORDER = re.compile(
     r"\.(shift|diff|pct_change|cum\w+|rolling|expanding|ewm|[bf]fill|interpolate)\("
 )
-# Attributes and methods that take a column as it is spelt, and methods that compare it with
-# their argument.
-_OF_LABELS = ("str", "cat")
-_COMPARING = ("isin", "eq", "ne", "map", "replace", "between")
-_QUOTED = re.compile(r"""`([^`]*)`|("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|([^\W\d]\w*)""")
+# A name between backticks, or a string.
+QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+_QUOTED_OR_NAME = re.compile(rf"{QUOTED}|(?<!\w)[^\W\d]\w*")
+_QUOTED_OR_DOTTED = re.compile(rf"{QUOTED}|(?<![\w.@])([^\W\d]\w*(?:\.\w*)+)(\()?")
+_ALIAS = re.compile(r"\b_quoted_\d+\b")
+# The accessors of pandas that take a column as it is spelt.
+_TEXT_ACCESSORS = ("str", "cat")
+# Methods that compare a column with their arguments, and those that look it up in their first.
+_COMPARING_METHODS = ("isin", "eq", "ne", "gt", "ge", "lt", "le", "between")
+_LOOKING_UP_METHODS = ("map", "replace")
+_COMPARING_FUNCTIONS = (
+    "cut",
+    *(f"np.{name}" for name in ("isin", "digitize", "searchsorted", "equal", "not_equal")),
+    *(f"np.{name}" for name in ("greater", "greater_equal", "less", "less_equal")),
+)
+# What users of R, fixest and Stata write, and what it is here.
+_OTHER_DIALECTS = {
+    r"\b(factor|relevel)\(|\bi(b\d+)?\.\w": "For dummies write C(g), or C(g, Treatment(level)).",
+    r"\bi\(": "For an event study write C(k, Treatment(-1)):treated.",
+    r"\b[lLfFdD](\(|\d*\.\w)": "For other periods' values write lag(x), lead(x) or diff(x).",
+    r"\bln\(": "The natural logarithm is log().",
+    r"\b(ifelse|cond)\(": "For a choice between two values write np.where(test, a, b).",
+    r"\w#+\w": "For an interaction write a:b, or a*b to include a and b.",
+    BY_ROW_ORDER.pattern: "For other periods' values use lag(), lead() or diff().",
+}
 
 
-def parse_expression(expression: str) -> tuple[ast.Expression, dict[str, str]]:
-    """Return an expression's syntax tree, and the name for which each alias in it stands."""
-    aliases: dict[str, str] = {}
+def translation(text: str) -> str:
+    """Return a sentence on how to write here what another program writes so, or nothing."""
+    hints = (f" {hint}" for pattern, hint in _OTHER_DIALECTS.items() if re.search(pattern, text))
+    return next(hints, "")
 
-    def alias(match: re.Match[str]) -> str:
-        # Python would also fold some accented letters, so such names get an alias too.
-        name = match[1] if match[1] is not None else match[3]
-        if match[2] or (match[3] and name.isascii()):
-            return match[0]
-        return aliases.setdefault(name, f"_quoted_{len(aliases)}")
 
-    tree = ast.parse(_QUOTED.sub(alias, expression).strip(), mode="eval")
-    return tree, {alias: name for name, alias in aliases.items()}
+def _is_python_name(name: str) -> bool:
+    return name.isidentifier() and not keyword.iskeyword(name)
+
+
+def quote(name: str) -> str:
+    """Return a column's name as an expression must spell it."""
+    return name if _is_python_name(name) else f"`{name}`"
+
+
+def quote_dotted_names(text: str, columns: Container[str]) -> str:
+    """Put backticks round names such as NY.GDP.PCAP.KD, which Python would read as attributes."""
+
+    def quoted(match: re.Match[str]) -> str:
+        parts = match[1].split(".") if match[1] else []
+        # What is called is a method, and no part of the name.
+        longest = len(parts) - 1 if match[2] else len(parts)
+        for length in range(longest, 1, -1):
+            name = ".".join(parts[:length])
+            if name in columns or parts[length - 1][:1].isdigit():
+                return f"`{name}`{match[0][len(name) :]}"
+        return match[0]
+
+    return _QUOTED_OR_DOTTED.sub(quoted, text)
+
+
+class Aliased:
+    """Text in which stand-ins replace the names that Python cannot read, or would alter.
+
+    Python folds some letters outside ASCII, such as µ. Unless `every_backtick` is to go, ordinary
+    names between backticks stay.
+    """
+
+    def __init__(self, text: str, every_backtick: bool) -> None:
+        aliases: dict[str, str] = {}
+        self.names: dict[str, str] = {}
+        self._spellings: dict[str, str] = {}
+
+        def stand_in(match: re.Match[str]) -> str:
+            written = match[0]
+            name = written.strip("`")
+            if written[0] == "`":
+                stays = not every_backtick and name.isascii() and _is_python_name(name)
+            else:
+                stays = written[0] in "'\"" or name.isascii()
+            if stays:
+                return written
+            alias = aliases.setdefault(name, f"_quoted_{len(aliases)}")
+            self.names[alias] = name
+            self._spellings.setdefault(alias, written)
+            return alias
+
+        self.text = _QUOTED_OR_NAME.sub(stand_in, text)
+
+    def restore(self, text: str) -> str:
+        """Put the names back, as they were written."""
+        return _ALIAS.sub(lambda match: self._spellings.get(match[0], match[0]), text)
+
+
+def parse_expression(expression: str) -> tuple[ast.Expression, Aliased]:
+    """Return an expression's syntax tree, and the stand-ins for names that it holds."""
+    aliased = Aliased(expression, every_backtick=True)
+    return ast.parse(aliased.text.strip(), mode="eval"), aliased
 
 
 def rewrite(expression: str) -> tuple[ast.Expression, set[str]]:
     """Return the expression with calls to the evaluator put in, and the names that it reads."""
-    tree, aliases = parse_expression(expression)
-    rewriter = _Rewriter(aliases, tree)
+    tree, aliased = parse_expression(expression)
+    rewriter = _Rewriter(aliased, tree)
     return ast.fix_missing_locations(rewriter.visit(tree)), rewriter.read
 
 
 def _hook(method: str, *args: ast.expr | str) -> ast.Call:
+    """Return a call of one of the evaluator's methods."""
     function = ast.Attribute(ast.Name("_evaluator", ast.Load()), method, ast.Load())
-    return ast.Call(function, [ast.Constant(a) if isinstance(a, str) else a for a in args], [])
+    arguments = [ast.Constant(arg) if isinstance(arg, str) else arg for arg in args]
+    return ast.Call(function, arguments, [])
 
 
 def _deferred(node: ast.expr) -> ast.Lambda:
@@ -54,21 +132,25 @@ def _is_numpy(node: ast.expr) -> bool:
 
 
 class _Rewriter(ast.NodeTransformer):
-    def __init__(self, quoted: dict[str, str], tree: ast.AST) -> None:
-        self.quoted = quoted
+    """Routes names, calls and operands through the evaluator. `read` collects the names."""
+
+    def __init__(self, aliased: Aliased, tree: ast.AST) -> None:
+        self._aliased = aliased
         self.read: set[str] = set()
-        self.bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-        stored = (n for n in ast.walk(tree) if isinstance(n, ast.Name))
-        self.bound |= {node.id for node in stored if isinstance(node.ctx, ast.Store)}
+        # The variables of lambdas and comprehensions, which are no columns.
+        self._bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
+        self._bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
 
     def _name(self, name: str, method: str = "value", *more: ast.expr) -> ast.Call:
-        self.read.add(self.quoted.get(name, name))
-        return _hook(method, self.quoted.get(name, name), *more)
+        name = self._aliased.names.get(name, name)
+        self.read.add(name)
+        return _hook(method, name, *more)
 
-    def _column(self, node: ast.expr) -> str | None:
+    def _column(self, node: ast.AST) -> str | None:
         """Return the name that a node is, if it is nothing more."""
         match node:
-            case ast.Name(id=name) if name not in self.bound:
+            case ast.Name(id=name) if name not in self._bound:
                 return name
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=quoted)]):
                 return str(quoted)
@@ -91,28 +173,37 @@ class _Rewriter(ast.NodeTransformer):
     def _beside(self, node: ast.expr, other: ast.expr) -> ast.expr:
         """Visit a node that is compared with `other`."""
         # Only what is cheap and safe to evaluate twice is looked at.
-        if any(isinstance(each, ast.Call | ast.Compare) for each in ast.walk(other)):
+        if any(isinstance(part, ast.Call | ast.Compare) for part in ast.walk(other)):
             return self._read(node, "exact")
         return self._read(node, "beside", self._read(copy.deepcopy(other), "labels"))
 
+    def _comparison(self, node: ast.expr) -> Callable[[ast.expr], ast.expr]:
+        """Return what gives a comparison's operands the precision of the columns that it reads."""
+        written = {name for name in map(self._column, ast.walk(node)) if name is not None}
+        names = [ast.Constant(self._aliased.names.get(name, name)) for name in sorted(written)]
+        return lambda operand: _hook("as_stored", operand, *names)
+
     def _source(self, node: ast.AST) -> str:
-        return re.sub(r"_quoted_\d+", lambda match: f"`{self.quoted[match[0]]}`", ast.unparse(node))
+        return self._aliased.restore(ast.unparse(node))
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return node if node.id in self.bound else self._name(node.id)
+        return node if node.id in self._bound else self._name(node.id)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
         if _is_numpy(node.value):
             node.value = _hook("numpy")
         else:
-            node.value = self._read(node.value, "spelt" if node.attr in _OF_LABELS else "value")
+            node.value = self._read(
+                node.value, "spelt" if node.attr in _TEXT_ACCESSORS else "value"
+            )
         return node
 
     def _watched(self, key: str, method: str, node: ast.expr) -> ast.expr:
         """Pass a call's result by the evaluator. One that reads a loop's variable has no key."""
-        looping = self.bound & {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
-        inner = {each.arg for each in ast.walk(node) if isinstance(each, ast.arg)}
-        return _hook("call", "" if looping - inner else key, method, _deferred(node))
+        parts = list(ast.walk(node))
+        bound = self._bound & {part.id for part in parts if isinstance(part, ast.Name)}
+        bound_inside = {part.arg for part in parts if isinstance(part, ast.arg)}
+        return _hook("call", "" if bound - bound_inside else key, method, _deferred(node))
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
         key = self._source(node)
@@ -126,37 +217,56 @@ class _Rewriter(ast.NodeTransformer):
 
     def _call(self, node: ast.Call, first: Callable[[], ast.expr] | None) -> ast.expr:
         """Visit a call, with `first` to visit its first argument."""
-        key, function, args = self._source(node), node.func, node.args
+        key = self._source(node)
+        as_stored = self._comparison(node)
+        function = node.func
+        args = node.args
         name = function.id if isinstance(function, ast.Name) and self._column(function) else ""
-        method = function.attr if isinstance(function, ast.Attribute) else ""
-        if isinstance(function, ast.Attribute) and _is_numpy(function.value):
-            method = f"np.{method}"
-        if isinstance(function, ast.Attribute) and method in _COMPARING and args:
-            function.value = self._beside(function.value, args[0])
+        method = ""
+        if isinstance(function, ast.Attribute):
+            method = f"np.{function.attr}" if _is_numpy(function.value) else function.attr
+        compares = method in _COMPARING_METHODS + _LOOKING_UP_METHODS and bool(args)
+        if isinstance(function, ast.Attribute) and compares:
+            function.value = as_stored(self._beside(function.value, args[0]))
         elif isinstance(function, ast.Attribute) and method in ("isna", "notna"):
             function.value = self._read(function.value, "spelt")
+        elif name:
+            node.func = _hook("function", self._aliased.names.get(name, name), key)
         else:
-            node.func = _hook("function", name, key) if name else self.visit(function)
-        if args and first is None:
-            first = partial(self._read, args[0], "exact" if method == "groupby" else "value")
-            if name == "C" and self._column(args[0]) is not None:
-                first = partial(self._read, args[0], "labels")
-            elif method == "np.isin" and len(args) > 1:
-                first = partial(self._beside, args[0], args[1])
-        node.args = [first(), *map(self.visit, args[1:])] if first else []
-        node.keywords = [self.visit(each) for each in node.keywords]
+            node.func = self.visit(function)
+        if args:
+            first = first or partial(self._first_argument, name or method, args)
+            node.args = [first(), *map(self.visit, args[1:])]
+        node.keywords = [self.visit(option) for option in node.keywords]
         if name in SHIFTS and args:
             node.args[0] = _deferred(node.args[0])
+        elif method in _LOOKING_UP_METHODS and args:
+            node.args[0] = as_stored(node.args[0])
+        elif (name or method) in _COMPARING_METHODS + _COMPARING_FUNCTIONS:
+            node.args = [
+                arg if isinstance(arg, ast.Starred) else as_stored(arg) for arg in node.args
+            ]
+            for option in node.keywords:
+                option.value = as_stored(option.value)
         return self._watched(key, "" if name else method or "()", node)
 
+    def _first_argument(self, function: str, args: list[ast.expr]) -> ast.expr:
+        """Visit the first argument of a call, in the form that the function needs."""
+        if function == "C" and self._column(args[0]) is not None:
+            return self._read(args[0], "labels")
+        if function == "np.isin" and len(args) > 1:
+            return self._beside(args[0], args[1])
+        return self._read(args[0], "exact" if function == "groupby" else "value")
+
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        as_stored = self._comparison(node)
         sides = [node.left, *node.comparators]
         others = copy.deepcopy([sides[1], *sides[:-1]])
         visited: list[ast.expr] = [
-            _hook("compared", self._beside(side, other))
+            _hook("compared", as_stored(self._beside(side, other)))
             for side, other in zip(sides, others, strict=True)
         ]
-        node.left, node.comparators = visited[0], visited[1:]
+        node.left, *node.comparators = visited
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:

@@ -25,7 +25,11 @@ class Categories:
 
 # formulaic's own exp10 is x**10, and its lag crosses from one unit into the next.
 BUILT_IN: dict[str, Any] = {
-    **{name: each for name, each in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
+    **{
+        name: function
+        for name, function in TRANSFORMS.items()
+        if name not in ("lag", "hashed", "Q")
+    },
     "C": Categories,
     "exp10": lambda x: 10.0**x,
     "log1p": np.log1p,
@@ -56,6 +60,7 @@ def learn_on(
             transform(values[learned], *args, _state=state, **keywords)
         if "extrapolation" not in keywords and transform is TRANSFORMS["bs"]:
             usable &= (values >= state["lower_bound"]) & (values <= state["upper_bound"])
+        # The transform is shown a harmless value where there is none, and its result is masked.
         filled = np.where(usable, values.T, state.get("lower_bound", 0.0)).T
         result = transform(filled, *args, _state=state, **keywords)
         names = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
@@ -73,9 +78,9 @@ def learn_on(
 
 def _check_width(arguments: list[Any]) -> None:
     """Raise for a degree, a number of columns or a list of knots past the limit."""
-    for each in arguments:
-        size = each if isinstance(each, Real) else len(each) if isinstance(each, Sized) else 0
-        if float(size) > limits.MAX_DEGREE:
+    for argument in arguments:
+        size = len(argument) if isinstance(argument, Sized) else argument
+        if isinstance(size, Real) and float(size) > limits.MAX_DEGREE:
             raise FormulaError(
                 f"A spline or polynomial is past the limit of {limits.MAX_DEGREE} columns or "
                 "knots. Ask for fewer."

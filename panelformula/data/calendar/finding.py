@@ -9,8 +9,8 @@ from panelformula.data.calendar.numbers import in_years
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.calendar.periods import read_periods
 from panelformula.data.calendar.step import Step
+from panelformula.data.design import Grouping
 from panelformula.data.table import Table
-from panelformula.data.types import Grouping
 
 # What the period is called in plm's, Stata's and Wooldridge's example panels.
 TIME_NAMES = ("time", "t", "year", "period", "wave", "date", "quarter", "month")
@@ -39,10 +39,11 @@ def unit_level(table: Table, time: str | None) -> tuple[str | None, str]:
     first, second = table.levels
     if time in table.levels:
         return (second if time == first else first), ""
-    a, b = (_likeness_to_time(table, level) for level in table.levels)
-    if a != b:
-        return (first if a < b else second), ""
-    if a == 2:
+    first_likeness = _likeness_to_time(table, first)
+    second_likeness = _likeness_to_time(table, second)
+    if first_likeness != second_likeness:
+        return (first if first_likeness < second_likeness else second), ""
+    if first_likeness == 2:
         return None, ""
     return first, (
         f"The index's first level, {first!r}, was taken as the unit, though nothing shows that it "
@@ -63,6 +64,7 @@ def find_panel(table: Table, unit: Grouping | None, time: str | None, step: Step
 
 
 def _search(table: Table, unit: Grouping) -> Panel:
+    """Take the index's other level, or else the one column named like a period that will do."""
     if len(table.levels) == 2:
         level = table.levels[0] if table.levels[1] == unit.name else table.levels[1]
         candidates = [[level]]
@@ -72,7 +74,7 @@ def _search(table: Table, unit: Grouping) -> Panel:
     candidates.append([name for name in names if name.lower() in TIME_NAMES and name != unit.name])
     faults = []
     for group in candidates:
-        found = []
+        usable = []
         for name in group:
             try:
                 panel = Panel(unit, table.column(name))
@@ -84,9 +86,9 @@ def _search(table: Table, unit: Grouping) -> Panel:
             elif len(panel.order) < np.count_nonzero(unit.codes >= 0):
                 faults.append(f" Column {name!r} was passed over, as it has missing values.")
             else:
-                found.append((name, panel))
-        if len(found) == 1:
-            return found[0][1]
-        if found:
-            faults = [f" Each of {', '.join(repr(name) for name, _ in found)} could be it."]
+                usable.append((name, panel))
+        if len(usable) == 1:
+            return usable[0][1]
+        if usable:
+            faults = [f" Each of {', '.join(repr(name) for name, _ in usable)} could be it."]
     return Panel(unit, None, "".join(dict.fromkeys(faults)))

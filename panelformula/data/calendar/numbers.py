@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula._typing import Bools, Ints
-from panelformula.data.calendar.clock import OFF, Clock, Values
-from panelformula.data.calendar.spacing import AGREEMENT, RARE, Spacing
+from panelformula.data.calendar.clock import AGREEMENT, OFF, RARE, Clock, Spacing, Values
 
 # The years that a code can start with: from the first price series to long projections.
 _YEARS = (1500, 2200)
@@ -17,16 +16,17 @@ _DATE_CODES = {3: "%Y%j", 4: "%Y%m%d", 6: "%Y%m%d%H", 8: "%Y%m%d%H%M", 10: "%Y%m
 # Months written as fractions of a year to two decimals are up to an eighth of a step off.
 _ROUNDING = 0.15
 # A finer grid than this is one that any numbers would fit.
-_MOST_TICKS = 1e9
+_MAX_GRID_POINTS = 1e9
 
 
 def _counts(values: Values) -> Ints:
+    """Take whole numbers as their own ticks."""
     whole = (values == np.round(values)) & (np.abs(values) < 2**62)
     return np.where(whole, np.where(whole, values, 0).astype(np.int64), OFF)
 
 
 def _ranks(values: Values) -> Ints:
-    return np.arange(len(values))
+    return np.arange(len(values), dtype=np.int64)
 
 
 COUNTS = Clock("", _counts)
@@ -47,11 +47,16 @@ def _year_and_part(values: Values, scale: int, base: int) -> tuple[Ints, Ints]:
 
 
 def _coded(scale: int, base: int, per_year: int, values: Values) -> Ints:
+    """Count the parts of years that codes such as 200112 stand for."""
     year, part = _year_and_part(values, scale, base)
     # Only the years that show a 53rd week are taken to have one.
-    longer = np.unique(year[part == 53]) if per_year == 52 else year[:0]
-    ticks = per_year * year + part + np.searchsorted(longer, year)
-    return np.where((part >= 1) & (part <= per_year + (per_year == 52)), ticks, OFF)
+    long_years = np.unique(year[part == 53]) if per_year == 52 else year[:0]
+    ticks = per_year * year + part + np.searchsorted(long_years, year)
+    return np.where(_is_part(part, per_year), ticks, OFF)
+
+
+def _is_part(part: Ints, per_year: int) -> Bools:
+    return (part >= 1) & (part <= (53 if per_year == 52 else per_year))
 
 
 WEEKS = Clock("week", partial(_coded, 1, 100, 52))
@@ -60,15 +65,15 @@ WEEKS = Clock("week", partial(_coded, 1, 100, 52))
 def _code_clock(values: Values, spacing: Spacing, scale: int, base: int) -> Clock | None:
     """Recognise yyyyh, yyyyq, yyyymm and yyyyww."""
     year, part = _year_and_part(values, scale, base)
-
-    def up_to(last: int) -> bool:
-        return spacing.share_of_rows((part >= 1) & (part <= last)) >= 1 - RARE
-
-    quarters = {1, 2, 3, 4} <= set(part) and np.ptp(year[part > 0]) > 0
-    kinds = [("half-year", 2, base == 10), ("quarter", 4, base == 10 or quarters)]
-    kinds += [("month", 12, base == 100), ("week", 52, base == 100 and 52 in part)]
+    shows_quarters = {1, 2, 3, 4} <= set(part) and np.ptp(year[part > 0]) > 0
+    kinds = [
+        ("half-year", 2, base == 10),
+        ("quarter", 4, base == 10 or shows_quarters),
+        ("month", 12, base == 100),
+        ("week", 52, base == 100 and 52 in part),
+    ]
     for unit, per_year, possible in kinds:
-        if possible and up_to(per_year + (unit == "week")):
+        if possible and spacing.share_of_rows(_is_part(part, per_year)) >= 1 - RARE:
             return Clock(unit, partial(_coded, scale, base, per_year))
     return None
 
@@ -93,7 +98,7 @@ def _on_grid(anchors: Values, ticks: Ints, spacing: float, values: Values) -> In
     """Count from the anchor before each value, so that rounding does not add up."""
     before = np.maximum(np.searchsorted(anchors, values, side="right") - 1, 0)
     steps = (values - anchors[before]) / spacing
-    near = (np.abs(steps - np.round(steps)) < _ROUNDING) & (np.abs(steps) < _MOST_TICKS)
+    near = (np.abs(steps - np.round(steps)) < _ROUNDING) & (np.abs(steps) < _MAX_GRID_POINTS)
     return np.where(near, ticks[before] + np.round(np.where(near, steps, 0)).astype(np.int64), OFF)
 
 
@@ -102,7 +107,7 @@ def grid_clock(anchors: Values, spacing: float | None = None) -> Clock | None:
     gaps = np.diff(anchors)
     spacing = spacing or float(gaps.min() if len(gaps) else 1)
     steps = np.round(gaps / spacing)
-    if np.any(np.abs(gaps / spacing - steps) >= _ROUNDING) or steps.sum() > _MOST_TICKS:
+    if np.any(np.abs(gaps / spacing - steps) >= _ROUNDING) or steps.sum() > _MAX_GRID_POINTS:
         return None
     spacing = float(gaps.sum() / steps.sum()) if steps.sum() else spacing
     ticks = np.append(0, np.cumsum(steps)).astype(np.int64)

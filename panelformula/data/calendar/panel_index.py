@@ -1,5 +1,6 @@
 """The panel index: each row's unit and period, the rows' order, and the rows that lags reach."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -7,12 +8,18 @@ import pandas as pd
 
 from panelformula._errors import DataError
 from panelformula._typing import Bools, Ints
-from panelformula.data.calendar.clock import OFF
-from panelformula.data.calendar.learning import learn_calendar
+from panelformula.data.calendar.clock import OFF, Spacing
 from panelformula.data.calendar.periods import Periods, read_beside, read_periods
-from panelformula.data.calendar.spacing import Spacing
-from panelformula.data.calendar.step import Step
-from panelformula.data.types import Grouping, Timeline
+from panelformula.data.calendar.serial_dates import how_to_convert, is_serial_date
+from panelformula.data.calendar.step import Step, learn_calendar
+from panelformula.data.design import Grouping, Timeline
+from panelformula.report.numbers import counted
+
+# Gaps cost far more than a lag should if they take three more observations a unit, and more than
+# the one in twenty that a long series loses to stray holidays; or in short panels, a third.
+_MANY_LOST_A_UNIT = 3
+_SHARE_LOST_TO_HOLIDAYS = 1 / 20
+_LARGE_SHARE_LOST = 1 / 3
 
 
 class Panel:
@@ -28,6 +35,17 @@ class Panel:
         The panel of a fitted model, whose calendar this one is to follow.
     step
         The step that the user stated.
+
+    Attributes
+    ----------
+    time
+        The periods, or None.
+    calendar, ticks
+        The calendar, and each period's reading on its clock.
+    known_periods
+        Beside a `fitted` panel, each period's code there, or -1. A last -1 serves missing periods.
+    guessed
+        A sentence that says so if the unit was taken on no evidence.
     """
 
     def __init__(
@@ -38,10 +56,11 @@ class Panel:
         fitted: "Panel | None" = None,
         step: Step | None = None,
     ) -> None:
-        self.unit, self.why_not, self.is_new = unit, why_not, fitted is not None
+        self.unit = unit
+        self.why_not = why_not
         self.time: Timeline | None = None
-        # A sentence on a unit that was taken on no evidence, for whatever follows the unit.
         self.guessed = ""
+        self._is_new = fitted is not None
         if column is None:
             return
         if fitted is None:
@@ -51,41 +70,47 @@ class Panel:
 
     def _spacing(self, periods: Grouping) -> Spacing:
         """Take the periods, not yet placed on a calendar, and return their spacing."""
-        count = len(periods.labels)
-        self.time = Timeline(periods.name, periods.codes, periods.labels, np.arange(count), "")
-        whole = len(self.order) == len(periods.codes) and self.in_order
-        rows = slice(None) if whole else self.order
+        n_periods = len(periods.labels)
+        self.time = Timeline(periods.name, periods.codes, periods.labels, np.arange(n_periods), "")
+        all_in_order = len(self.order) == len(periods.codes) and self.in_order
+        rows = slice(None) if all_in_order else self.order
         units = self._units[rows]
-        return Spacing(periods.codes[rows], units[1:] == units[:-1], count)
+        return Spacing(periods.codes[rows], units[1:] == units[:-1], n_periods)
 
     def _learn(self, periods: Periods, step: Step | None) -> None:
-        found = periods.grouping
-        spacing = self._spacing(found)
+        grouping = periods.grouping
+        spacing = self._spacing(grouping)
         self.calendar = learn_calendar(periods, spacing, step)
-        self.ticks, self._counts = self.calendar.clock.read(periods.values), spacing.counts
+        self.ticks = self.calendar.clock.read(periods.values)
+        self._counts = spacing.counts
         ticks, first, merged = np.unique(self.ticks, return_index=True, return_inverse=True)
         if len(ticks) < len(merged) and ticks[0] != OFF and not self.strays.any():
             # Units that date one period differently, as by its last trading day, share it.
-            found = Grouping(found.name, np.append(merged, -1)[found.codes], found.labels[first])
-            self.ticks, self._counts = ticks, np.bincount(merged, self._counts).astype(np.int64)
+            codes = np.append(merged, -1)[grouping.codes]
+            grouping = Grouping(grouping.name, codes, grouping.labels[first])
+            self.ticks = ticks
+            self._counts = np.bincount(merged, self._counts).astype(np.int64)
             del self._keys
-        self._place(found)
+        self._place(grouping)
 
     def _follow(self, fitted: "Panel", column: pd.Series) -> None:
         assert fitted.time is not None
-        known, self.calendar = fitted.time.labels, fitted.calendar
+        known = fitted.time.labels
+        self.calendar = fitted.calendar
         periods = read_beside(known, self.calendar.categories, column)
         old, new = np.split(periods.grouping.codes, [len(known)])
-        found = Grouping(periods.grouping.name, new, periods.grouping.labels)
-        self._counts = self._spacing(found).counts
+        grouping = Grouping(periods.grouping.name, new, periods.grouping.labels)
+        self._counts = self._spacing(grouping).counts
         if (periods.values.dtype.kind == "M") != self.calendar.dated:
-            series = Spacing(old, np.ones(len(old) - 1, dtype=bool), len(found.labels))
+            series = Spacing(old, np.ones(len(old) - 1, dtype=bool), len(grouping.labels))
             self.calendar = learn_calendar(periods, series, None)
         self.ticks = self.calendar.clock.read(periods.values)
-        by_tick = {tick: j for j, tick in enumerate(self.ticks[old].tolist()) if tick != OFF}
-        self.known_periods = np.array([*(by_tick.get(t, -1) for t in self.ticks.tolist()), -1])
+        by_tick = {tick: code for code, tick in enumerate(self.ticks[old].tolist()) if tick != OFF}
+        self.known_periods = np.array(
+            [*(by_tick.get(tick, -1) for tick in self.ticks.tolist()), -1]
+        )
         self.known_periods[old] = np.arange(len(known))
-        self._place(found)
+        self._place(grouping)
 
     def _place(self, periods: Grouping) -> None:
         positions = self.calendar.positions(self.ticks, self._counts)
@@ -115,12 +140,17 @@ class Panel:
         """The rows that have a unit and a period, sorted by both."""
         keys = self._keys
         if np.all(keys[1:] >= keys[:-1]):
-            return np.arange(np.searchsorted(keys, 0), len(keys))
+            return np.arange(np.searchsorted(keys, 0), len(keys), dtype=np.int64)
         order = np.argsort(keys)
         ordered = keys[order]
         if np.any(ordered[1:] == ordered[:-1]):
             order = np.argsort(keys, kind="stable")
         return order[np.searchsorted(ordered, 0) :]
+
+    @cached_property
+    def in_order(self) -> bool:
+        """Whether the caller's rows are already sorted."""
+        return bool(np.all(self.order[1:] > self.order[:-1]))
 
     def repeated(self, rows: Ints) -> str:
         """Describe the first unit and period that two of these sorted rows share, if any."""
@@ -135,17 +165,12 @@ class Panel:
 
     def name_row(self, row: int) -> str:
         """Give a row's unit and period."""
-        where = [each for each in (self.unit, self.time) if each is not None]
-        labels = [each.labels[[each.codes[row]]].tolist()[0] for each in where]
-        shown = [
-            repr(v) if isinstance(v, str) else str(v).removesuffix(" 00:00:00") for v in labels
-        ]
-        return " and ".join(f"{g.name} = {v}" for g, v in zip(where, shown, strict=True))
-
-    @cached_property
-    def in_order(self) -> bool:
-        """Whether the caller's rows are already sorted."""
-        return bool(np.all(self.order[1:] > self.order[:-1]))
+        parts = []
+        for grouping in filter(None, (self.unit, self.time)):
+            label = grouping.labels[[grouping.codes[row]]].tolist()[0]
+            shown = repr(label) if isinstance(label, str) else str(label).removesuffix(" 00:00:00")
+            parts.append(f"{grouping.name} = {shown}")
+        return " and ".join(parts)
 
     def outranked(self, places: Ints, worse: Bools | None = None) -> Bools:
         """Mark the rows whose unit has a likelier row at the same place, one place a period.
@@ -156,13 +181,15 @@ class Panel:
         marked = np.zeros(len(self.time.codes), dtype=bool)
         if len(np.unique(places)) == len(places):
             return marked
-        rows = self.order
-        units, codes = self._units[rows], self.time.codes[rows]
-        flawed = np.zeros(len(rows), dtype=bool) if worse is None else worse[rows]
-        ranked = np.lexsort((codes, -self._counts[codes], flawed, places[codes], units))
-        rows, units, codes = rows[ranked], units[ranked], codes[ranked]
-        starts = np.append(True, (np.diff(units) != 0) | (places[codes[1:]] != places[codes[:-1]]))
-        marked[rows] = codes != codes[starts[: len(rows)]][np.cumsum(starts[: len(rows)]) - 1]
+        codes = self.time.codes[self.order]
+        flawed = np.zeros(len(codes), dtype=bool) if worse is None else worse[self.order]
+        criteria = (codes, -self._counts[codes], flawed, places[codes], self._units[self.order])
+        rows = self.order[np.lexsort(criteria)]
+        codes = self.time.codes[rows]
+        starts = np.ones(len(rows), dtype=bool)
+        starts[1:] = (np.diff(self._units[rows]) != 0) | (places[codes[1:]] != places[codes[:-1]])
+        likeliest = codes[starts][np.cumsum(starts) - 1]
+        marked[rows] = codes != likeliest
         return marked
 
     @cached_property
@@ -175,54 +202,83 @@ class Panel:
         return strays
 
     @cached_property
-    def odd(self) -> Bools:
+    def off_calendar(self) -> Bools:
         """The strays, and the rows that are no whole number of steps from most of their unit's."""
         assert self.time is not None
         phases = self.ticks % self.calendar.clock.step
         if np.ptp(phases) == 0:
             return self.strays
         rows = self.order[~self.strays[self.order]]
-        ranks = np.unique(phases, return_inverse=True)[1][self.time.codes[rows]]
-        keys = self._units[rows] * len(phases) + ranks
-        kinds, first, which, counts = np.unique(keys, True, True, True)
-        ranked = np.lexsort((first, -counts, kinds // len(phases)))
-        usual = ranked[np.unique(kinds[ranked] // len(phases), return_index=True)[1]]
-        odd = self.strays.copy()
-        odd[rows] = ~np.isin(which, usual)
-        return odd
+        phase_codes = np.unique(phases, return_inverse=True)[1][self.time.codes[rows]]
+        # A cell is a unit's rows in one phase. Its usual cell is its largest, or the earliest such.
+        cells, first_rows, cell_codes, sizes = np.unique(
+            self._units[rows] * len(phases) + phase_codes,
+            return_index=True,
+            return_inverse=True,
+            return_counts=True,
+        )
+        units = cells // len(phases)
+        ranked = np.lexsort((first_rows, -sizes, units))
+        usual = ranked[np.unique(units[ranked], return_index=True)[1]]
+        marked = self.strays.copy()
+        marked[rows] = ~np.isin(cell_codes, usual)
+        return marked
 
-    def require_time(self, purpose: str, rows: Ints | None = None) -> Timeline:
-        """Return the periods, or raise if they are absent or do not identify the rows."""
+    def describe_off_calendar(self, marked: Bools) -> str:
+        """Count and name observations that do not keep to the step."""
+        assert self.time is not None
+        rows = self.order[marked[self.order]]
+        named = [self.name_row(row) for row in rows[:3]]
+        if len(rows) > len(named):
+            named.append("...")
+        return (
+            f"The step of {self.time.name!r} is {self.time.step}, and "
+            f"{counted(len(rows), 'observation')} {'is' if len(rows) == 1 else 'are'} off that "
+            f"calendar: {'; '.join(named)}."
+        )
+
+    def require_order(self, purpose: str) -> Timeline:
+        """Return the periods, or raise if they are absent or their order is unclear."""
         if self.time is None:
             raise DataError(f"{purpose} needs the period column. Name it with time=.{self.why_not}")
-        if self.calendar.unordered:
-            raise DataError(f"{purpose} needs the periods in order, but {self.calendar.unordered}")
+        if why := self.calendar.why_unordered:
+            raise DataError(f"{purpose} needs the periods in order, but {why}")
+        return self.time
+
+    def require_time(self, purpose: str, rows: Ints | None = None) -> Timeline:
+        """Return the periods, or raise unless they are in order and tell a unit's `rows` apart."""
+        time = self.require_order(purpose)
         if repeated := self.repeated(self.order if rows is None else rows):
             fix = "Remove or average the repeats, or name a finer period with time=."
             if self.unit is None:
                 fix = "Name the unit after | or with unit=, or set a (unit, period) index."
             raise DataError(f"{purpose} needs one row a unit and period, but {repeated}. {fix}")
-        return self.time
+        return time
 
     def require_step(self, purpose: str) -> None:
         """Raise if the periods are in order, but no step leads from one to the next."""
-        if self.time is not None and self.calendar.unstepped:
-            raise DataError(f"{purpose} needs evenly spaced periods. {self.calendar.unstepped}")
+        if self.time is not None and (why := self.calendar.why_no_step):
+            raise DataError(f"{purpose} needs evenly spaced periods. {why}")
 
     def earlier(self, steps: int, purpose: str) -> Ints:
-        """Return each row's own unit's row `steps` periods before, or -1."""
+        """Return for each row the same unit's row `steps` periods before, or -1."""
         time = self.require_time(purpose)
         self.require_step(purpose)
-        source, order = np.full(len(time.codes), -1), self.order[~self.strays[self.order]]
-        if not len(order) or abs(steps) > np.ptp(time.positions):
+        source = np.full(len(time.codes), -1)
+        rows = self.order[~self.strays[self.order]]
+        if not len(rows) or abs(steps) > np.ptp(time.positions):
             return source
-        places, ranks = np.unique(self.ticks, return_inverse=True)
-        reached = pd.Index(places).get_indexer(self.ticks - steps * self.calendar.clock.step)
-        start, target = self._units[order] * len(places), reached[time.codes[order]]
-        keys, wanted = start + ranks[time.codes[order]], start + target
-        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
-        source[order] = np.where((target >= 0) & (keys[found] == wanted), order[found], -1)
-        if source.max() < 0 and not self.is_new:
+        ticks, ranks = np.unique(self.ticks, return_inverse=True)
+        earlier_ranks = pd.Index(ticks).get_indexer(self.ticks - steps * self.calendar.clock.step)
+        # Keys rise along the sorted rows, so the wanted ones are found by bisection.
+        periods = time.codes[rows]
+        unit_starts = self._units[rows] * len(ticks)
+        keys = unit_starts + ranks[periods]
+        wanted = unit_starts + earlier_ranks[periods]
+        nearest = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        exists = (earlier_ranks[periods] >= 0) & (keys[nearest] == wanted)
+        source[rows] = np.where(exists, rows[nearest], -1)
+        if source.max() < 0 and not self._is_new:
             raise DataError(
                 f"{purpose} reaches no row: no unit has two rows {abs(steps)} step(s) apart, where "
                 f"a step of {time.name!r} is {time.step}. State the step with step=. If it holds "
@@ -230,3 +286,46 @@ class Panel:
                 "ordered categorical."
             )
         return source
+
+    def warnings_about_shift(self, source: Ints, steps: int, purpose: str) -> Iterator[str]:
+        """Yield the warnings for a shift by `steps` periods that reached the rows in `source`."""
+        time = self.require_order(purpose)
+        if self.guessed:
+            yield self.guessed
+        misplaced = self.strays if self.calendar.skips_periods else self.off_calendar
+        if misplaced.any():
+            yield (
+                f"{self.describe_off_calendar(misplaced)} Lags join only observations that are "
+                "whole steps apart. Correct the periods, or state another step with step=."
+            )
+        n_possible, n_units = self._reach_without_gaps(steps)
+        n_reached = np.count_nonzero(source >= 0)
+        lost = n_possible - n_reached
+        many_a_unit = lost >= _MANY_LOST_A_UNIT * n_units * abs(steps)
+        if (many_a_unit and lost > _SHARE_LOST_TO_HOLIDAYS * n_possible) or (
+            lost > n_units and lost > _LARGE_SHARE_LOST * n_possible
+        ):
+            message = (
+                f"{purpose} loses {len(self.order) - n_reached:,} of {len(self.order):,} "
+                f"observations, {lost:,} of them to gaps in {time.name!r}, whose step is "
+                f"{time.step}. If that step is wrong, state it with step=. To step from wave to "
+                "wave however far apart they are, make the column an ordered categorical."
+            )
+            first = time.labels[0]
+            is_count = not self.calendar.clock.unit and isinstance(first, int | np.integer)
+            if is_count and is_serial_date(first):
+                message += f" {how_to_convert(time.name, first)}"
+            yield message
+
+    def _reach_without_gaps(self, steps: int) -> tuple[int, int]:
+        """Count the observations that a shift would keep if no unit had a gap, and the units."""
+        assert self.time is not None
+        rows = self.order
+        if not len(rows):
+            return 0, 0
+        positions = self.time.positions[self.time.codes[rows]]
+        starts = np.flatnonzero(np.diff(self._units[rows], prepend=-1))
+        sizes = np.diff(starts, append=len(rows))
+        ends = positions[starts] if steps > 0 else positions[starts + sizes - 1]
+        inside = np.abs(positions - np.repeat(ends, sizes)) >= min(abs(steps), 2**62)
+        return int(np.count_nonzero(inside)), len(starts)

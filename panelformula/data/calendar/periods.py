@@ -9,11 +9,11 @@ from pandas.api import types
 from panelformula._errors import DataError
 from panelformula._typing import Ints
 from panelformula.data.calendar.clock import Values
-from panelformula.data.calendar.date_text import local_or_universal
-from panelformula.data.calendar.period_text import parse_periods
-from panelformula.data.columns import is_text, plain
+from panelformula.data.calendar.period_text import local_or_universal, parse_periods
+from panelformula.data.columns import is_text
+from panelformula.data.conversion import plain
+from panelformula.data.design import Grouping
 from panelformula.data.labels import places, read_labels
-from panelformula.data.types import Grouping
 
 
 class Periods(NamedTuple):
@@ -34,17 +34,18 @@ def read_periods(column: pd.Series, by_label: bool = False) -> Periods:
 
     An ordered categorical is read by its order, unless it is to be read `by_label`.
     """
-    name, column = str(column.name), plain(column)
+    name = str(column.name)
+    column = plain(column)
     if getattr(column.dtype, "ordered", False) and not by_label:
         return _in_order(name, column.cat.codes.to_numpy(dtype=np.int64), column.cat.categories)
-    found = read_labels(column, lambda _: None)
-    labels = found.labels
+    grouping = _read_finite_labels(column)
+    labels = grouping.labels
     _require_some(name, len(labels))
     parsed = parse_periods(name, labels.tolist()) if is_text(labels) else labels.rename(None)
     values, first, merged = np.unique(_values(name, parsed), return_index=True, return_inverse=True)
     if not np.array_equal(merged, np.arange(len(merged))):
-        found = Grouping(name, np.append(merged, -1)[found.codes], labels[first])
-    return Periods(found, values, parsed.name == "week")
+        grouping = Grouping(name, np.append(merged, -1)[grouping.codes], labels[first])
+    return Periods(grouping, values, parsed.name == "week")
 
 
 def read_beside(known: pd.Index, categories: pd.Index | None, column: pd.Series) -> Periods:
@@ -57,15 +58,23 @@ def read_beside(known: pd.Index, categories: pd.Index | None, column: pd.Series)
         joined = joined if joined.hasnans else joined.infer_objects()
         return read_periods(joined.rename(column.name))
     if getattr(column.dtype, "ordered", False):
-        own = column.cat.categories
-        if np.all(np.diff(shared := places(own, categories)) == 1) and shared[0] >= 0:
-            categories = own
-    new = read_labels(column, lambda _: None)
+        new_categories = column.cat.categories
+        if np.all(np.diff(shared := places(new_categories, categories)) == 1) and shared[0] >= 0:
+            categories = new_categories
+    new = _read_finite_labels(column)
     codes = np.append(places(categories, new.labels), -1)[new.codes]
     return _in_order(new.name, np.append(places(categories, known), codes), categories)
 
 
+def _read_finite_labels(column: pd.Series) -> Grouping:
+    """Code a column. Infinity is no period, so it is missing."""
+    if column.dtype.kind == "f":
+        column = column.where(np.isfinite(column.to_numpy(dtype=float, na_value=np.nan)))
+    return read_labels(column, lambda _: None)
+
+
 def _in_order(name: str, codes: Ints, categories: pd.Index) -> Periods:
+    """Return the periods of an ordered categorical, whose values are their places in the order."""
     used = np.bincount(codes + 1, minlength=len(categories) + 1)[1:] > 0
     _require_some(name, used.sum())
     codes = np.append(np.cumsum(used) - 1, -1)[codes]
