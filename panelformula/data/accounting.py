@@ -62,7 +62,7 @@ class Selection:
             )
 
     def drop_short(self, effects: Sequence[Grouping], unit: Grouping | None, min_rows: int) -> None:
-        """Leave out singletons, and units with under `min_rows` observations, until none is left."""
+        """Leave out singletons, and units shorter than `min_rows`, until none is left."""
         while min_rows > 1 and self.keep.any():
             n_dropped = 0
             for effect in effects:

@@ -13,8 +13,9 @@ from panelformula.data.calendar.clock import OFF, Values
 from panelformula.data.calendar.numbers import in_years
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.calendar.periods import Periods, read_beside
-from panelformula.data.columns import Notify, as_number, distinct, plain
-from panelformula.data.types import Grouping, Timeline
+from panelformula.data.columns import Notify, as_number, distinct
+from panelformula.data.conversion import plain
+from panelformula.data.design import Grouping, Timeline
 
 _NEVER_IN_WORDS = re.compile(
     r"never([-_ ]?treated)?|(un|not[-_ ]?)treated|control|none|null|n/?a|nan|nat|<na>|9999-.*",
@@ -129,11 +130,7 @@ def treatment_status(column: pd.Series) -> Floats:
 
 def _require_calendar(panel: Panel, rows: Bools | None) -> tuple[Timeline, Bools]:
     """Return the periods, and those of `rows` that have a period and a unit."""
-    time = panel.time
-    if time is None:
-        raise DataError(f"Cohorts need the period column. Name it with time=.{panel.why_not}")
-    if panel.calendar.unordered:
-        raise DataError(f"Cohorts need the periods in order, but {panel.calendar.unordered}")
+    time = panel.require_order("Finding the cohorts")
     panel.require_step("Counting the periods since treatment")
     usable = time.codes >= 0
     if panel.unit is not None:

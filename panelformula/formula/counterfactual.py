@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 
 from panelformula._typing import Floats
-from panelformula.data.columns import read_values
-from panelformula.data.conversion import plain
-from panelformula.data.design import Design
-from panelformula.data.table import one_at_a_time
+from panelformula.data.columns import plain, read_values
+from panelformula.data.lock import one_at_a_time
+from panelformula.data.types import Design
 from panelformula.formula import matrix
-from panelformula.formula.evaluate import Variable
-from panelformula.formula.parsing import factors_of, names_in
-from panelformula.formula.reader import Reader
+from panelformula.formula.evaluate import Variable, names_in
+from panelformula.formula.reader import Reader, factors_of
 from panelformula.formula.source import Source
 
 
@@ -32,12 +30,10 @@ class Counterfactual:
     """
 
     def __init__(self, source: Source, design: Design) -> None:
-        self._source = source
-        self._design = design
-        self._table = source.reader.table
+        self._source, self._design, self._table = source, design, source.reader.table
         self._factors = factors_of(design.recipe.terms)
         self.reads = {
-            name: sorted(column for column in names_in(factor) if column in self._table)
+            name: sorted(each for each in names_in(factor) if each in self._table)
             for name, factor in self._factors.items()
         }
 

@@ -24,7 +24,7 @@ from panelformula.data.columns import Notify, is_text, read_values
 from panelformula.data.table import Table
 from panelformula.data.terms import TermFactor
 from panelformula.formula import shifts
-from panelformula.formula.parsing import is_column
+from panelformula.formula.parsing import is_column, names_in  # noqa: F401
 from panelformula.formula.scope import Gaps, Scope, View, is_long_id
 from panelformula.formula.syntax import BY_ROW_ORDER, SHIFTS, rewrite, translation
 from panelformula.formula.transforms import BUILT_IN, Categories, is_stateful, learn_on

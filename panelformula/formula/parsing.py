@@ -330,7 +330,7 @@ def _check_operators(tree: Any, aliased: Aliased) -> None:
 
 
 def _size_of_power(n_terms: int, power: int) -> float:
-    """Count the terms of ``(a + b + ...)**power``, or return infinity if listing them would stall."""
+    """Count the terms of ``(a + b + ...)**power``, or return infinity if that would stall."""
     if power > _MAX_LOG_PRODUCTS / math.log10(n_terms):
         return math.inf
     return sum(math.comb(n_terms, order) for order in range(1, min(power, n_terms) + 1))

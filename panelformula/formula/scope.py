@@ -12,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from panelformula._errors import DataError, FormulaError
+from panelformula._options import is_several
 from panelformula._typing import Bools, Ints
 from panelformula.data.columns import (
     EXACT_UP_TO,
@@ -226,7 +227,7 @@ class Scope:
 def has_one_a_row(value: Any, n_rows: int) -> bool:
     """Say whether a variable of the caller's is an array with one value for each row."""
     is_array = isinstance(value, pd.Series | pd.DataFrame | np.ndarray | list)
-    return is_array and getattr(value, "ndim", 1) > 0 and len(value) == n_rows
+    return is_array and is_several(value) and len(value) == n_rows
 
 
 def is_long_id(value: Any) -> bool:

@@ -16,7 +16,7 @@ from panelformula.data.calendar.step import read_step
 from panelformula.data.columns import STATA_CODES, require_numbers, value_labels
 from panelformula.data.design import Design, Dropped, Grouping, Instruments, Recipe, Timeline
 from panelformula.data.table import Table, one_at_a_time
-from panelformula.data.terms import Structure, TermFactor, columns_read
+from panelformula.data.terms import Structure, TermFactor
 from panelformula.formula import matrix, redundancy
 from panelformula.formula.evaluate import Variable
 from panelformula.formula.instruments import check_sides
@@ -275,7 +275,7 @@ class Source:
             )
 
     def _sorted_rows(self, keep: Bools) -> tuple[Ints, Ints | slice]:
-        """Return the sample's rows by unit and period, and an index that avoids a copy if it can."""
+        """Return the sample's rows by unit and period, and as a slice if that saves a copy."""
         rows = self.panel.order if self._unit else np.arange(len(keep), dtype=np.int64)
         rows = rows if keep.all() else rows[keep[rows]]
         is_whole_table = len(rows) == len(keep) and (not self._unit or self.panel.in_order)
@@ -322,13 +322,14 @@ class Source:
         return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
 
     def lagged_outcomes(self, design: Design) -> list[str]:
-        """Return the regressors that shift a column of the outcome in time."""
-        outcome = columns_read(design.structure[design.outcome])
+        """Return the regressors' variables that read the outcome in another period than its own."""
+        (outcome,) = design.structure[design.outcome]
         shifted = [
             factor.name
             for factors in design.columns
             for factor in factors
-            if factor.is_shifted and outcome & factor.reads.keys()
+            for column, lags in outcome.reads.items()
+            if factor.reads.get(column, frozenset()) - {min(lags)}
         ]
         return list(dict.fromkeys(shifted))
 

@@ -144,8 +144,9 @@ def _explain_value_labels(name: str, categories: pd.Index) -> str:
         return ""
     label = next(category for category in categories.tolist() if not isinstance(category, Real))
     return (
-        f"{name!r} is a categorical of unevenly spaced numbers and labels such as {label!r}, so its "
-        f"gaps cannot be measured. {STATA_CODES} To step from one category to the next, pass step=1."
+        f"{name!r} is a categorical of unevenly spaced numbers and labels such as {label!r}, so "
+        f"its gaps cannot be measured. {STATA_CODES} To step from one category to the next, pass "
+        "step=1."
     )
 
 
