@@ -10,10 +10,11 @@ from panelformula._errors import EstimationError
 from panelformula._options import check_choice, require_at_most
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.types import Design, Dropped
-from panelformula.inference.splits import CORRECTIONS, Subpanels, cut
 from panelformula.linalg.groups import Groups
-from panelformula.models.heterogeneity import limits, statistics
-from panelformula.models.heterogeneity.group_moments import (
+from panelformula.models.heterogeneity import statistics
+from panelformula.models.heterogeneity.jackknife import CORRECTIONS, Subpanels, cut
+from panelformula.models.heterogeneity.moments import (
+    FirstStepError,
     GroupMoments,
     group_moments,
     moment_names,
@@ -21,6 +22,12 @@ from panelformula.models.heterogeneity.group_moments import (
 
 # With two units every correlation across them is plus or minus one.
 _FEWEST_UNITS = 3
+# Labels are Python objects, and a density takes about a millisecond for each.
+_MAX_GROUPS = 100_000
+#: Rows of a table of moments or of points, over all groups: about 1 GB with its labels.
+MAX_ROWS = 10_000_000
+#: Numbers held for standard errors or in a covariance matrix: 400 MB for each copy.
+MAX_CELLS = 50_000_000
 
 
 class Grouping(NamedTuple):
@@ -48,7 +55,6 @@ class DynamicsFit:
     """
 
     model: Any
-    formula: str
     design: Design
     first: statistics.FirstStep
     lags: int
@@ -63,6 +69,11 @@ class DynamicsFit:
     def names(self) -> list[str]:
         """The names of each unit's statistics."""
         return statistics.statistic_names(self.lags)
+
+    @property
+    def lengths(self) -> Ints:
+        """The number of observations of each member."""
+        return self.units.sizes[self.members]
 
     @cached_property
     def units(self) -> Groups:
@@ -96,12 +107,12 @@ class DynamicsFit:
 
     def corrected(self, method: str) -> "DynamicsFit":
         """Add the subpanels of a jackknife, leaving out the units that cannot give them."""
-        least = max(CORRECTIONS[method][0]) * max(self.lags + 1, 2)
-        short = self.units.sizes[self.members] < least
-        fit = self.without(short, f"too short for the jackknife (under {least} rows)")
+        shortest = max(CORRECTIONS[method][0]) * max(self.lags + 1, 2)
+        short = self.lengths < shortest
+        fit = self.without(short, f"too short for the jackknife (under {shortest} rows)")
         y, positions = fit.series(fit.members)
         subpanels = cut(
-            Groups(fit.units.sizes[fit.members]),
+            Groups(fit.lengths),
             method,
             lambda groups: statistics.unit_statistics(y, groups, positions, fit.lags),
         )
@@ -111,7 +122,8 @@ class DynamicsFit:
 
     def series(self, chosen: Ints) -> tuple[Floats, Ints]:
         """Return some units' net outcome, and each observation's place in time."""
-        rows, time = self.units.rows(chosen), self.design.time
+        rows = self.units.rows(chosen)
+        time = self.design.time
         assert time is not None
         return self.first.y[rows], time.positions[time.codes[rows]]
 
@@ -124,7 +136,7 @@ class DynamicsFit:
         by = self.design.groups[0]
         codes = by.codes[self.units.starts[self.members]]
         runs = Groups.from_codes(codes)
-        require_at_most(runs.count, limits.MAX_GROUPS, "groups", "Give by= a coarser column.")
+        require_at_most(runs.count, _MAX_GROUPS, "groups", "Give by= a coarser column.")
         labels = by.labels[np.unique(codes)].tolist()
         if runs.sizes.min() < _FEWEST_UNITS:
             label = labels[int(np.argmax(runs.sizes < _FEWEST_UNITS))]
@@ -143,16 +155,34 @@ class DynamicsFit:
     @cached_property
     def moments(self) -> GroupMoments:
         """The moments across each group's units."""
-        (_, order, runs), first = self.grouping, self.first
-        count, fix = runs.count * len(moment_names(self.names)), "Use fewer lags or groups."
-        require_at_most(count, limits.MAX_ROWS, "moments over all groups", fix)
-        cells = count * len(first.influence)
-        require_at_most(cells, limits.MAX_CELLS, "moments times regressors", fix)
-        members = self.members[order]
+        _, order, runs = self.grouping
+        n_moments = runs.count * len(moment_names(self.names))
+        fix = "Use fewer lags or groups."
+        require_at_most(n_moments, MAX_ROWS, "moments over all groups", fix)
+        n_cells = n_moments * len(self.first.influence)
+        require_at_most(n_cells, MAX_CELLS, "moments times regressors", fix)
+        return self.moments_of(order, runs)
+
+    def moments_of(self, chosen: Ints, runs: Groups, keep_terms: bool = False) -> GroupMoments:
+        """Return the moments of some members, which are sorted into these groups."""
+        units = self.members[chosen]
+        first = self.first
         return group_moments(
-            self.subpanels._replace(values=self.subpanels.values.take(order, axis=-1)),
+            self.subpanels._replace(values=self.subpanels.values.take(chosen, axis=-1)),
             runs,
-            first.leverage[:, members],
-            first.influence[:, members],
-            first.influence @ first.influence.T,
+            FirstStepError(
+                first.leverage[:, units],
+                first.influence[:, units],
+                first.influence @ first.influence.T,
+            ),
+            keep_terms,
         )
+
+    def covariance(self, groups: Ints) -> Floats:
+        """Return the joint covariance of these groups' moments."""
+        _, order, runs = self.grouping
+        n_moments = len(groups) * len(moment_names(self.names))
+        n_cells = n_moments * max(n_moments, int(runs.sizes[groups].max()))
+        require_at_most(n_cells, MAX_CELLS, "covariances", "Use fewer lags or groups.")
+        chosen = order[runs.rows(groups)]
+        return self.moments_of(chosen, Groups(runs.sizes[groups]), keep_terms=True).covariance()

@@ -11,11 +11,14 @@ from panelformula.data.accounting import drop_columns
 from panelformula.data.types import Design
 from panelformula.formula.namespace import capture
 from panelformula.formula.source import Source
-from panelformula.inference.splits import Subpanels
 from panelformula.linalg.groups import constant_within
-from panelformula.models.heterogeneity import limits, statistics
+from panelformula.models.heterogeneity import statistics
 from panelformula.models.heterogeneity.fit import DynamicsFit
+from panelformula.models.heterogeneity.jackknife import Subpanels
 from panelformula.models.heterogeneity.results import HeterogeneityResults
+
+# A year of trading days. Every two lags have a correlation, so this gives 32,630 moments.
+_MAX_LAGS = 250
 
 
 def heterogeneity(
@@ -54,10 +57,11 @@ def heterogeneity(
     own. They are estimated unit by unit, and then described across units: by their moments, their
     density and their distribution function.
 
-    With T observations a unit, those descriptions have an incidental-parameter bias of order 1/T,
-    which ``bias_corrected()`` removes by the half-panel jackknife. Trends, unit roots and very
-    short series defeat it; the results' ``caveats`` and ``diagnostics()`` report them. Standard
-    errors take the units to be independent, so add period effects if they share shocks.
+    With T observations for each unit, those descriptions have an incidental-parameter bias of order
+    1/T, which ``bias_corrected()`` removes by the half-panel jackknife. Trends, unit roots and
+    short series of many units defeat it; the results' ``caveats`` and ``diagnostics()`` report
+    them. Standard errors take the units to be independent, so add period effects if they share
+    shocks.
 
     References
     ----------
@@ -69,13 +73,13 @@ def heterogeneity(
     The units' true autocorrelations average 0.2 here.
 
     >>> import panelformula as pfm
-    >>> data = pfm.simulate.okui_yanagi(n_units=2000, n_periods=24, seed=0)
+    >>> data = pfm.simulate.okui_yanagi(n_units=500, n_periods=48, seed=0)
     >>> result = pfm.heterogeneity("y ~ 1 | id", data).fit(lags=1)
     >>> print(f"{result.params['mean(acor1)']:.2f}")
-    0.12
+    0.17
     >>> corrected = result.bias_corrected()
     >>> print(f"{corrected.params['mean(acor1)']:.2f}")
-    0.20
+    0.21
     >>> corrected.caveats
     ()
     """
@@ -134,7 +138,8 @@ class HeterogeneityModel(Model):
         HeterogeneityResults
         """
         reject_unknown(self.fit, unknown)
-        lags, design = check_count("lags", lags, maximum=limits.MAX_LAGS), self._design
+        lags = check_count("lags", lags, maximum=_MAX_LAGS)
+        design = self._design
         if np.bincount(design.effects[0].codes).min() < lags + 2:
             design = self._build(lags + 2)
         sample = design.panel_data()
@@ -144,12 +149,11 @@ class HeterogeneityModel(Model):
         short = self._source.n_units - sample.units.count
         fit = DynamicsFit(
             model=self,
-            formula=self.formula,
             design=design,
             first=first,
             lags=lags,
             members=np.arange(sample.units.count),
-            subpanels=Subpanels(values[None], np.ones(1)),
+            subpanels=Subpanels.uncorrected(values),
             dropped=drop_columns(
                 design.dropped, design.terms, first.basis.kept, first.basis.absorbed
             ),
@@ -158,6 +162,5 @@ class HeterogeneityModel(Model):
         )
         fit = fit.without(statistics.constant_units(sample, values), "constant")
         gaps = np.isnan(fit.subpanels.values[0]).any(axis=0)
-        return HeterogeneityResults(
-            fit.without(gaps, "without a pair of rows at some lag")
-        )._warned()
+        fit = fit.without(gaps, "without a pair of rows at some lag")
+        return HeterogeneityResults(fit)._announced()

@@ -19,7 +19,7 @@ _STATISTICS = {
 
 
 def densities(curves: Mapping[str, Mapping[str, pd.DataFrame]], outcome: str, ax: Any) -> "Figure":
-    """Draw a panel a statistic, with each named density and its band."""
+    """Draw a panel for each statistic, with each named density and its band."""
     figure, axes = style.panels(len(curves), ax)
     entries: dict[str, Any] = {}
     for panel, (statistic, versions) in zip(axes, curves.items(), strict=True):
@@ -29,7 +29,8 @@ def densities(curves: Mapping[str, Mapping[str, pd.DataFrame]], outcome: str, ax
             bounds = curve["conf_low"], curve["conf_high"]
             panel.fill_between(curve["x"], *bounds, color=look["color"], **style.BAND)
         kind = statistic.rstrip("0123456789")
-        title = _STATISTICS[kind] + f" at lag {statistic[len(kind) :]}" * (kind != statistic)
+        lag = statistic.removeprefix(kind)
+        title = f"{_STATISTICS[kind]} at lag {lag}" if lag else _STATISTICS[kind]
         panel.set(title=title, xlabel=style.label(f"{statistic} of {outcome}"), ylabel="Density")
         panel.set_ylim(bottom=0)
         panel.locator_params(axis="x", nbins=5)

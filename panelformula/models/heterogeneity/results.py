@@ -4,7 +4,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,23 +15,24 @@ from panelformula._options import (
     check_positive,
     check_share,
     check_uncorrected,
+    read_list,
+    read_numbers,
     reject_unknown,
     require_at_most,
 )
 from panelformula._typing import Floats
-from panelformula.data.accounting import copy_of
+from panelformula.base.diagnostics import Diagnostic
+from panelformula.base.results import Description, Facts, Results
+from panelformula.data.accounting import copy_of, sample_facts
 from panelformula.data.types import Dropped
-from panelformula.inference import hypotheses
-from panelformula.inference.coefficients import Coefficients
-from panelformula.inference.splits import CORRECTIONS, Subpanels
-from panelformula.models.heterogeneity import checks, densities, limits, plots
-from panelformula.models.heterogeneity.fit import DynamicsFit
-from panelformula.models.heterogeneity.group_moments import moment_names
-from panelformula.models.heterogeneity.summary import summarize, table_columns
-from panelformula.report.caveats import Note, caveats_among, footnote, give_warnings
-from panelformula.report.findings import Finding, as_notes, as_table
-from panelformula.report.summary import Summary
-from panelformula.report.tables import Column
+from panelformula.inference.estimates import Estimates
+from panelformula.models.heterogeneity import densities, diagnostics, plots
+from panelformula.models.heterogeneity.fit import MAX_ROWS, DynamicsFit
+from panelformula.models.heterogeneity.jackknife import CORRECTIONS, Subpanels
+from panelformula.models.heterogeneity.moments import equal_across_groups, moment_names
+from panelformula.report.markup import Table
+from panelformula.report.numbers import Number, counted, listed, number
+from panelformula.report.tables import Column, coefficient_table
 from panelformula.smoothing import kernel_density
 from panelformula.smoothing.kernel_density import DENSITY_KERNELS
 from panelformula.smoothing.scale import quantile, robust_scale
@@ -42,18 +42,27 @@ if TYPE_CHECKING:
 
 # About one point for each two pixels of a panel, so that curves look smooth.
 _GRID_POINTS = 200
+# A hundred for each pixel of a wide plot.
+_MAX_POINTS = 100_000
+# A legend of more groups than this leaves no room for the curves.
+_MAX_PLOTTED_GROUPS = 60
+# A figure of more panels than this is over two feet tall.
+_MAX_PANELS = 36
 _DENSITY_OPTIONS = ("bandwidth", "kernel", "alpha")
 
 
-class HeterogeneityResults:
+class HeterogeneityResults(Results):
     """The distribution of units' own statistics, from ``heterogeneity(...).fit()``.
 
     The terms are moments across units: ``mean(acor1)``, ``var(mean)``, ``corr(mean, var)`` and so
-    on. With ``by=``, `params` and `bse` have a column a group, and long tables a ``group`` column.
+    on. With ``by=``, `params` and `bse` have a column for each group, and long tables a
+    ``group`` column.
     """
 
     def __init__(self, fit: DynamicsFit, source: "HeterogeneityResults | None" = None) -> None:
-        self._fit, self._source = fit, source
+        self._fit = fit
+        #: The results that were corrected to give these.
+        self._source = source
         self._labels = fit.grouping.labels
 
     @cached_property
@@ -61,48 +70,49 @@ class HeterogeneityResults:
         """The results before the correction, on the units that it kept."""
         if not self.correction:
             return None
-        whole = Subpanels(self._fit.subpanels.values[:1], np.ones(1))
-        return HeterogeneityResults(replace(self._fit, subpanels=whole, correction=None))
+        whole_series = Subpanels.uncorrected(self._fit.subpanels.values[0])
+        return HeterogeneityResults(replace(self._fit, subpanels=whole_series, correction=None))
 
-    @cached_property
-    def _moments(self) -> Coefficients:
-        """Every group's moments, group after group."""
-        moments, terms = self._fit.moments, moment_names(self._fit.names)
-        values, errors = moments.values.T.ravel(), moments.errors.T.ravel()
-        return Coefficients(
-            terms * len(self._labels), values, errors, moments.df.repeat(len(terms))
+    @property
+    def _estimates(self) -> Estimates:
+        moments = self._fit.moments
+        grouped = bool(self._fit.design.groups)
+        return Estimates(
+            moment_names(self._fit.names),
+            values=moments.values.T,
+            errors=moments.errors.T,
+            df=np.broadcast_to(moments.df, moments.values.shape).T,
+            covariance=self._fit.covariance,
+            joint_df=float(moments.df.min()),
+            axis="group" if grouped else None,
+            labels=self._labels,
+            several=grouped,
+            corrected=bool(self.correction),
+        )
+
+    @property
+    def _description(self) -> Description:
+        design = self._fit.design
+        return Description(
+            title="Heterogeneous dynamics (Okui and Yanagi 2020)",
+            formula=self._fit.model.formula,
+            outcome=design.outcome,
+            estimator="heterogeneity",
+            standard_errors=f"by {design.effects[0].name}",
+            n_observations=int(self._fit.lengths.sum()),
+            n_units=self.n_units,
+            fixed_effects=[effect.name for effect in design.effects],
+            correctable=True,
         )
 
     @cached_property
-    def _checks(self) -> list[Finding]:
-        fit, source = self._fit, self._source or self
-        kept = checks.unit_checks(fit, source.n_units)
-        return [*source._sample_checks, *kept, *checks.range_checks(fit)]
+    def _diagnostics(self) -> list[Diagnostic]:
+        source = self._source or self
+        return [*source._series_diagnostics, *diagnostics.of_moments(self._fit, source.n_units)]
 
     @cached_property
-    def _sample_checks(self) -> list[Finding]:
-        return list(checks.sample_checks(self._fit))
-
-    @property
-    def _notes(self) -> list[Note]:
-        return as_notes(self._checks)
-
-    @property
-    def caveats(self) -> tuple[str, ...]:
-        """Every reason found to doubt these numbers. Each was also raised once as a warning."""
-        return caveats_among(self._notes)
-
-    def diagnostics(self) -> pd.DataFrame:
-        """Check that the series are stationary and long enough, and the corrected moments possible.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row a check: ``check``, ``term``, ``statistic``, ``p_value``, ``passed`` and
-            ``advice``. The advice of one that failed is among the `caveats`. A test fails only if
-            the departure is large as well as significant. The series are checked over all groups.
-        """
-        return as_table(self._checks)
+    def _series_diagnostics(self) -> list[Diagnostic]:
+        return list(diagnostics.of_series(self._fit))
 
     @property
     def model(self) -> Any:
@@ -111,7 +121,7 @@ class HeterogeneityResults:
 
     @property
     def units(self) -> pd.DataFrame:
-        """A row a unit: the mean, var, acov1, acor1 and so on of its whole series."""
+        """A row for each unit: the mean, var, acov1, acor1 and so on of its whole series."""
         fit = self._fit
         index = fit.design.effects[0].labels[fit.members]
         table = pd.DataFrame(fit.subpanels.values[0].T, index, fit.names, copy=True)
@@ -125,9 +135,23 @@ class HeterogeneityResults:
         return len(self._fit.members)
 
     @property
-    def nobs(self) -> int:
-        """The number of observations of those units."""
-        return int(self._fit.units.sizes[self._fit.members].sum())
+    def slopes(self) -> pd.DataFrame | None:
+        """The regressors' slopes, which were removed first, in the columns of `tidy`.
+
+        Their standard errors are clustered by unit. None if the formula has no regressors.
+        """
+        slopes = self._slope_estimates
+        return None if slopes is None else slopes.table(0.05).drop(columns="corrected")
+
+    @property
+    def _slope_estimates(self) -> Estimates | None:
+        first = self._fit.first
+        kept = np.flatnonzero(first.basis.kept)
+        if not len(kept):
+            return None
+        names = [self._fit.design.terms[j] for j in kept]
+        influence = first.basis.to_slopes[kept] @ first.influence
+        return Estimates.from_influence(names, first.slopes[kept], influence)
 
     @property
     def dropped(self) -> Dropped:
@@ -144,73 +168,35 @@ class HeterogeneityResults:
         """The bias correction in these results, if any."""
         return self._fit.correction
 
-    def _gather(self, member: str) -> Any:
-        values = getattr(self._moments, member)
-        if not self._fit.design.groups:
-            return self._moments.series(values)
-        table = values.reshape(len(self._labels), -1).T
-        return pd.DataFrame(table, moment_names(self._fit.names), pd.Index(self._labels), copy=True)
-
-    @property
-    def params(self) -> Any:
-        """The means, variances and correlations of the statistics across units."""
-        return self._gather("params")
-
-    @property
-    def bse(self) -> Any:
-        """Their standard errors."""
-        return self._gather("errors")
-
-    @property
-    def tvalues(self) -> Any:
-        """The moments over their standard errors."""
-        return self._gather("tvalues")
-
-    @property
-    def pvalues(self) -> Any:
-        """The two-sided p-values of the hypotheses that each moment is zero."""
-        return self._gather("pvalues")
-
     @property
     def bias(self) -> Any:
         """What a correction subtracted from the moments: zero in uncorrected results."""
         return (self._plain or self).params - self.params
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the moments' ``1 - alpha`` intervals, in columns 0 and 1."""
-        table = self._moments.conf_int(alpha)
-        if self._fit.design.groups:
-            keys = [self._group_column(len(table)), table.index]
-            table.index = pd.MultiIndex.from_arrays(keys, names=["group", "term"])
-        return table
+    def tidy(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+        """Return a row for each moment: its estimate, standard error, test and interval.
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row a moment: its estimate, standard error, test and ``1 - alpha`` interval.
-
-        The last column, ``corrected``, says whether a bias correction was applied.
+        With ``by=`` there is a ``group`` column, and `uniform` intervals hold in all groups at
+        once. The last column, ``corrected``, says whether a bias correction was applied.
         """
-        return self._grouped(self._moments.tidy(alpha)).assign(corrected=bool(self.correction))
-
-    def _group_column(self, rows: int) -> pd.Index:
-        return pd.Index(self._labels, tupleize_cols=False).repeat(rows // len(self._labels))
-
-    def _grouped(self, table: pd.DataFrame) -> pd.DataFrame:
-        if not self._fit.design.groups:
-            return table
-        return table.assign(group=self._group_column(len(table)))
+        table = super().tidy(alpha, uniform)
+        if "group" in table:
+            table.insert(table.shape[1] - 2, "group", table.pop("group"))
+        return table
 
     def _curves(
         self, statistic: str, points: Floats, curve: Callable[[Subpanels], densities.Curve]
     ) -> pd.DataFrame:
-        count, fix = len(self._labels), "Give at= fewer points."
-        require_at_most(count * len(points), limits.MAX_ROWS, "points over all groups", fix)
-        values = np.hstack([curve(each) for each in self._fit.by_group(statistic)])
+        """Return a curve for each group, one below the other."""
+        n_groups = len(self._labels)
+        fix = "Give at= fewer points."
+        require_at_most(n_groups * len(points), MAX_ROWS, "points over all groups", fix)
+        values = np.hstack([curve(group) for group in self._fit.by_group(statistic)])
         columns = dict(zip(densities.Curve._fields, values, strict=True))
-        return self._grouped(pd.DataFrame({"x": np.tile(points, count), **columns}))
-
-    def _table_columns(self, alpha: float) -> list[Column]:
-        """Return a column a group, for `etable`."""
-        return table_columns(self._fit, self._moments.tidy(alpha), self.caveats)
+        table = pd.DataFrame({"x": np.tile(points, n_groups), **columns})
+        if self._fit.design.groups:
+            table["group"] = pd.Index(self._labels, tupleize_cols=False).repeat(len(points))
+        return table
 
     def test_equal_groups(self) -> pd.DataFrame:
         """Test, for each moment, that it is the same in all the ``by=`` groups.
@@ -218,11 +204,11 @@ class HeterogeneityResults:
         Returns
         -------
         pandas.DataFrame
-            The Wald ``statistic``, its ``df`` and the ``p_value``, a row a moment.
+            The Wald ``statistic``, its ``df`` and the ``p_value``, a row for each moment.
         """
         if len(self._labels) < 2:
             raise OptionError("There is only one group. Name a column of groups with by=.")
-        statistic, pvalue = hypotheses.equal_means(*self._fit.moments)
+        statistic, pvalue = equal_across_groups(self._fit.moments)
         columns = {"statistic": statistic, "df": len(self._labels) - 1, "p_value": pvalue}
         return pd.DataFrame(columns, moment_names(self._fit.names))
 
@@ -242,14 +228,61 @@ class HeterogeneityResults:
         check_choice("method", method, ("auto", *CORRECTIONS))
         check_uncorrected(self.correction)
         fit = self._fit.corrected("jackknife" if method == "auto" else method)
-        results = HeterogeneityResults(fit, self)
-        give_warnings(results._notes, self._notes)
-        return results
+        return HeterogeneityResults(fit, self)._announced(self)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Return the table of moments, with the sample and what to beware of."""
-        tests = self.test_equal_groups() if len(self._labels) > 1 else None
-        return summarize(self._fit, self.tidy(alpha), tests, alpha, self._notes)
+    def _facts(self) -> Facts:
+        fit = self._fit
+        design = fit.design
+        facts = [("Formula", fit.model.formula), ("Correction", fit.correction or "none")]
+        facts += sample_facts(design, fit.dropped, fit.lengths)
+        if fit.lost_units:
+            reasons = (f"{count:,} {reason}" for reason, count in fit.lost_units.items())
+            facts.append(("Units dropped", ", ".join(reasons)))
+        removed = [
+            term for term, kept in zip(design.terms, fit.first.basis.kept, strict=True) if kept
+        ]
+        removed += [f"{effect.name} effects" for effect in design.effects[1:]]
+        if removed:
+            facts.append(("Removed first", listed(removed, 12)))
+        if design.groups:
+            sizes = zip(self._labels, fit.grouping.runs.sizes.tolist(), strict=True)
+            groups = (f"{label} ({counted(size, 'unit')})" for label, size in sizes)
+            facts.append(("Groups", f"{design.groups[0].name} = {listed(groups, 12)}"))
+        return facts
+
+    def _tables(self, alpha: float) -> list[Table]:
+        within = self._estimates.axis
+        tables = [coefficient_table(self.tidy(alpha), alpha, within=within, tests=False)]
+        if len(self._labels) > 1:
+            rows = [
+                [term, number(statistic, 2, 1.0), number(pvalue, 3, 1.0)]
+                for term, statistic, _, pvalue in self.test_equal_groups().itertuples()
+            ]
+            title = "Is the moment the same in all groups?"
+            tables.append(Table([["", "Wald", "p-value"]], rows, title))
+        if slopes := self._slope_estimates:
+            title = "Slopes that were removed first, by within least squares"
+            tables.append(coefficient_table(slopes.table(alpha), alpha, title=title))
+        return tables
+
+    def _heading(self, label: Any) -> str:
+        groups = self._fit.design.groups
+        return f"{groups[0].name} = {label}" if groups else "all units"
+
+    def _table_columns(self, alpha: float) -> list[Column]:
+        """Return a column for each group, with that group's own counts."""
+        _, order, runs = self._fit.grouping
+        counts = zip(runs.sum(self._fit.lengths[order]), runs.sizes, strict=True)
+        columns = []
+        for column, (n_observations, n_units) in zip(
+            super()._table_columns(alpha), counts, strict=True
+        ):
+            sample = {
+                "Observations": Number(f"{n_observations:,}"),
+                "Units": Number(f"{n_units:,}"),
+            }
+            columns.append(column._replace(facts={**column.facts, **sample}))
+        return columns
 
     @staticmethod
     def _varied(statistic: str, subpanels: Subpanels) -> Floats:
@@ -262,13 +295,14 @@ class HeterogeneityResults:
     def _points(self, statistic: str, at: Any, margin: float = 1.0) -> Floats:
         """Return the caller's points, or a grid over the bulk of the units and a margin."""
         if at is not None:
-            return limits.check_at(at)
+            return read_numbers("at", read_list("at", at, _MAX_POINTS))
         values = self._fit.subpanels.values[0, self._fit.place(statistic)]
         low, middle, high = (quantile(values, level) for level in (0.002, 0.5, 0.998))
         scale = robust_scale(values)
         margin *= 2 * scale * len(values) ** -0.2
-        ends = max(low, middle - 12 * scale) - margin, min(high, middle + 12 * scale) + margin
-        return np.linspace(*ends, _GRID_POINTS)
+        start = max(low, middle - 12 * scale) - margin
+        stop = min(high, middle + 12 * scale) + margin
+        return np.linspace(start, stop, _GRID_POINTS)
 
     def density(
         self,
@@ -291,7 +325,7 @@ class HeterogeneityResults:
             "rot" the rule of thumb.
         kernel : {"epanechnikov", "gaussian"}
         alpha : float
-            One less the intervals' level.
+            One minus the confidence level.
 
         Returns
         -------
@@ -301,8 +335,10 @@ class HeterogeneityResults:
             below zero. ``attrs["bandwidth"]`` lists each row's bandwidth.
         """
         check_choice("kernel", kernel, DENSITY_KERNELS)
-        points, alpha = self._points(statistic, at), check_share("alpha", alpha)
-        rule, smoother = "plugin" if bandwidth is None else bandwidth, DENSITY_KERNELS[kernel]
+        points = self._points(statistic, at)
+        alpha = check_share("alpha", alpha)
+        rule = "plugin" if bandwidth is None else bandwidth
+        smoother = DENSITY_KERNELS[kernel]
         used: list[float] = []
 
         def curve(subpanels: Subpanels) -> densities.Curve:
@@ -342,14 +378,15 @@ class HeterogeneityResults:
         bandwidth : float, optional
             For `smooth`. By default the best for a normal distribution, of order ``N ** (-1/3)``.
         alpha : float
-            One less the intervals' level.
+            One minus the confidence level.
 
         Returns
         -------
         pandas.DataFrame
             ``x``, ``estimate``, ``conf_low`` and ``conf_high``, each rising with ``x``.
         """
-        points, alpha = self._points(statistic, at), check_share("alpha", alpha)
+        points = self._points(statistic, at)
+        alpha = check_share("alpha", alpha)
         if bandwidth is not None and not smooth:
             raise OptionError("bandwidth= applies only with smooth=True.")
 
@@ -361,7 +398,9 @@ class HeterogeneityResults:
 
         return self._curves(statistic, points, curve)
 
-    def plot(self, statistics: Any = None, *, ax: Any = None, **options: Any) -> "Figure":
+    def plot(
+        self, statistics: Any = None, *, ax: Any = None, caveats: bool = True, **options: Any
+    ) -> "Figure":
         """Plot densities with their bands: naive beside corrected, or the groups beside each other.
 
         Parameters
@@ -369,7 +408,9 @@ class HeterogeneityResults:
         statistics : str or list of str, optional
             By default the mean, variance and first autocorrelation; on a single Axes, the last.
         ax : Axes or array of Axes, optional
-            Where to draw, one a statistic.
+            Where to draw, one for each statistic.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
         **options
             `bandwidth`, `kernel` and `alpha`, as in `density`.
 
@@ -383,11 +424,9 @@ class HeterogeneityResults:
         reject_unknown(
             self.density, {k: v for k, v in options.items() if k not in _DENSITY_OPTIONS}
         )
-        statistics = [statistics] if isinstance(statistics, str) else statistics
-        statistics = list(islice(statistics, limits.MAX_PANELS + 1))
-        require_at_most(len(statistics), limits.MAX_PANELS, "or more panels", "Name fewer.")
+        statistics = read_list("statistics", statistics, _MAX_PANELS)
         fix = "Choose some with subset=, or draw from density()."
-        require_at_most(len(self._labels), limits.MAX_PLOTTED_GROUPS, "groups in a plot", fix)
+        require_at_most(len(self._labels), _MAX_PLOTTED_GROUPS, "groups in a plot", fix)
         versions = [self._plain, self] if self._plain else [self]
         if not self._plain and not self._fit.design.groups:
             with suppress(EstimationError):
@@ -400,17 +439,15 @@ class HeterogeneityResults:
                 curves[name] = {f"{self._fit.design.groups[0].name} = {k}": v for k, v in blocks}
             else:
                 curves[name] = {
-                    (each.correction or "naive").capitalize(): each.density(name, points, **options)
-                    for each in reversed(versions)
+                    (version.correction or "naive").capitalize(): version.density(
+                        name, points, **options
+                    )
+                    for version in reversed(versions)
                 }
         figure = plots.densities(curves, self._fit.design.outcome, ax)
-        return footnote(figure, versions[-1].caveats, ax is None)
-
-    def _warned(self) -> "HeterogeneityResults":
-        """Raise the caveats of a new fit."""
-        give_warnings(self._notes)
-        return self
+        return versions[-1]._with_caveats(figure, caveats, ax)
 
     def __repr__(self) -> str:
-        corrected = f"; {self.correction} correction" * bool(self.correction)
-        return f"<HeterogeneityResults: {self._fit.formula}{corrected}; {self.n_units:,} units>"
+        corrected = f"; {self.correction} correction" if self.correction else ""
+        formula = self._fit.model.formula
+        return f"<HeterogeneityResults: {formula}{corrected}; {self.n_units:,} units>"

@@ -21,10 +21,18 @@ def statistic_names(lags: int) -> list[str]:
 
 
 class FirstStep(NamedTuple):
-    """The outcome net of the regressors and further effects, and what its error is made of.
+    """The outcome net of the regressors and further fixed effects, with that step's error.
 
-    `influence`, (r, N), is each unit's on the coefficients of the regressors' `basis`, and
-    `leverage`, (r, N), is how much each of those moves each unit's mean.
+    Attributes
+    ----------
+    y : (n_observations,) array
+        The net outcome, which keeps the unit effects and the overall mean.
+    slopes, basis
+        The regressors' coefficients, and an orthonormal basis of r columns for the regressors.
+    influence : (r, n_units) array
+        Each unit's influence on the basis's coefficients.
+    leverage : (r, n_units) array
+        How much each of those coefficients moves each unit's mean.
     """
 
     y: Floats
@@ -35,61 +43,82 @@ class FirstStep(NamedTuple):
 
 
 def net_outcome(sample: PanelData) -> FirstStep:
-    """Take out the regressors and further effects by within least squares, keeping the mean."""
-    layout, units, n = sample.layout, sample.units, len(sample.outcome)
+    r"""Take out the regressors and further fixed effects by within least squares.
+
+    .. math:: y_{it} - x_{it}' \hat\beta - \hat\delta_t, \text{ shifted to keep the mean of } y
+    """
+    layout = sample.layout
+    units = sample.units
     assert units is not None
+    n_observations = len(sample.outcome)
     within = BlockSolve(layout, sample.weights)
 
-    def net(values: Floats) -> Floats:
+    def net_of_further_effects(values: Floats) -> Floats:
         values = values - values.mean()
         if layout.effects:
             values -= layout.shared_fit(within.fit(values).shared)
         return values - values.mean()
 
     basis = orthonormalize(sample.regressors, sample.weights, within)
-    slopes = basis.to_slopes @ inner(basis.x, sample.outcome - sample.outcome.mean()) / n
-    y, influence, leverage = sample.outcome, *np.empty((2, len(basis.x), units.count))
+    y = sample.outcome
+    slopes = basis.to_slopes @ inner(basis.x, y - y.mean()) / n_observations
+    influence, leverage = np.empty((2, len(basis.x), units.count))
     if basis.kept.any() or layout.effects:
-        y = net(y - linear_combination(slopes, sample.regressors)) + y.mean()
+        y = net_of_further_effects(y - linear_combination(slopes, sample.regressors)) + y.mean()
         resid = y - units.spread(units.mean(y))
-        for j, (column, mix) in enumerate(zip(basis.x, basis.to_slopes.T, strict=True)):
-            influence[j] = units.sum(column * resid) / n
-            leverage[j] = -units.mean(net(linear_combination(mix, sample.regressors)))
+        for j, (column, in_regressors) in enumerate(zip(basis.x, basis.to_slopes.T, strict=True)):
+            influence[j] = units.sum(column * resid) / n_observations
+            with_unit_means = linear_combination(in_regressors, sample.regressors)
+            leverage[j] = -units.mean(net_of_further_effects(with_unit_means))
     return FirstStep(y, slopes, basis, influence, leverage)
 
 
 def unit_statistics(y: Floats, units: Groups, positions: Ints, lags: int) -> Floats:
-    """Return each unit's mean, variance, autocovariances and autocorrelations.
+    r"""Return each unit's mean, variance, autocovariances and autocorrelations.
 
-    An autocovariance averages over the pairs that there are, and is NaN with none. A constant
-    unit has a variance of exactly zero, and NaN autocorrelations.
+    .. math::
+
+        \hat\gamma_{k,i} = \frac{1}{n_{k,i}} \sum_t (y_{it} - \hat\mu_i)(y_{i,t-k} - \hat\mu_i),
+        \qquad \hat\rho_{k,i} = \hat\gamma_{k,i} / \hat\gamma_{0,i}
+
+    The sum runs over the :math:`n_{k,i}` pairs of observations that are k periods apart (Okui and
+    Yanagi 2020, section 2). With no such pair the autocovariance is NaN. A constant unit has a
+    variance of exactly zero, and NaN autocorrelations.
+
+    Parameters
+    ----------
+    y, positions : (n_observations,) arrays
+        The outcome and each observation's place on the calendar, sorted by unit and period.
+
+    Returns
+    -------
+    (2 + 2 lags, n_units) array
+        In the order of `statistic_names`.
     """
     mean = units.mean(y)
     centred = y - units.spread(mean)
     variance = units.mean(centred * centred)
     variance[variance <= _ROUNDING**2 * (mean**2 + np.mean(mean**2))] = 0.0
-    rows = [mean, variance]
+    statistics = [mean, variance]
     # One clock for all units, on which no lag spans two of them.
     ticks = np.minimum(np.diff(positions, prepend=0), lags + 1)
     ticks[units.starts] = lags + 1
-    clock = np.cumsum(ticks)
+    clock = np.cumsum(ticks, dtype=np.int64)
     partner = np.arange(len(y))
     for lag in range(1, lags + 1):
         # The first observation at least `lag` periods on is at most one past the last lag's.
         partner += (clock[partner] - clock < lag) & (partner < len(y) - 1)
         early = np.flatnonzero(clock[partner] - clock == lag)
         late = partner[early]
-        owners = units.codes[early]
-        pairs = np.bincount(owners, minlength=units.count)
-        total = np.bincount(owners, centred[early] * centred[late], units.count)
-        rows.append(total / np.where(pairs > 0, pairs, np.nan))
-        rows.append(rows[-1] / np.where(variance > 0, variance, np.nan))
-    return np.array(rows)
+        n_pairs = np.bincount(units.codes[early], minlength=units.count)
+        products = np.bincount(units.codes[early], centred[early] * centred[late], units.count)
+        autocovariance = products / np.where(n_pairs > 0, n_pairs, np.nan)
+        statistics += [autocovariance, autocovariance / np.where(variance > 0, variance, np.nan)]
+    return np.array(statistics)
 
 
 def constant_units(sample: PanelData, statistics: Floats) -> Bools:
     """Say which units have no variance, before or after the first step."""
     assert sample.units is not None
-    return (sample.units.max(sample.outcome) == -sample.units.max(-sample.outcome)) | (
-        statistics[1] == 0
-    )
+    constant_before = sample.units.max(sample.outcome) == sample.units.min(sample.outcome)
+    return constant_before | (statistics[1] == 0)

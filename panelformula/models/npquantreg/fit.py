@@ -1,25 +1,32 @@
 """Fitted quantile curves with their labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import DataWarning, InferenceWarning, warn
+from panelformula._errors import DataWarning, warn
 from panelformula._options import require_at_most
 from panelformula._typing import Floats, Ints
+from panelformula.base.diagnostics import Diagnostic, raise_caveats
 from panelformula.data.accounting import describe_failures
 from panelformula.data.panel_data import PanelData
 from panelformula.data.types import Design, Dropped
 from panelformula.formula.new_rows import new_rows
 from panelformula.formula.source import Source
+from panelformula.inference.estimates import Estimates
 from panelformula.inference.resampling import Bootstrap
-from panelformula.models.npquantreg import limits
-from panelformula.models.npquantreg.bands import draw_curves
-from panelformula.models.npquantreg.curves import CurvePlan, Curves
+from panelformula.models.npquantreg.curves import CurvePlan, Curves, draw_curves, slope_weights
+from panelformula.models.npquantreg.mean_function import unit_influences
 from panelformula.report.numbers import brief
 from panelformula.smoothing.scale import quantile
+
+# Quantiles times rows, or draws times parameters. A few copies of 800 MB fit on a laptop.
+_MAX_CELLS = 100_000_000
+# A standard error from this many draws is off by 7%, which its degrees of freedom allow for.
+_SLOPE_DRAWS = 99
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class CurveFit:
     @property
     def used(self) -> list[int]:
         """The places of the regressors in the fit."""
-        return [j for j, each in enumerate(self.plan.expansion.choices) if each]
+        return [j for j, sieves in enumerate(self.plan.expansion.choices) if sieves]
 
     @property
     def shown(self) -> list[int]:
@@ -50,7 +57,8 @@ class CurveFit:
     @property
     def df(self) -> dict[str, int]:
         """The size of each regressor's basis."""
-        choices, picks = self.plan.expansion.choices, self.curves.mean.picks
+        choices = self.plan.expansion.choices
+        picks = self.curves.mean.picks
         return {self.design.terms[j]: choices[j][picks[j]].df for j in self.used}
 
     def rows(self, data: Any) -> tuple[Floats, Ints, pd.Index]:
@@ -96,16 +104,61 @@ class CurveFit:
 
     def quantiles(self, x: Floats) -> Floats:
         """Return the curves at rows of `x`, (Q, n)."""
-        cells, fix = len(self.plan.quantiles) * x.shape[1], "Pass the rows in batches."
-        require_at_most(cells, limits.MAX_CELLS, "quantiles times rows", fix)
+        n_cells = len(self.plan.quantiles) * x.shape[1]
+        require_at_most(n_cells, _MAX_CELLS, "quantiles times rows", "Pass the rows in batches.")
         return self.plan.evaluate(self.curves.parameters, x)
 
     def draws(self, bootstrap: Bootstrap) -> Floats:
         """Run a bootstrap, and warn of its failed draws."""
-        require_at_most(bootstrap.count, limits.MAX_DRAWS, "draws", "Lower n_boot=.")
-        cells, fix = bootstrap.count * len(self.curves.parameters), "Lower n_boot=, or fit fewer q."
-        require_at_most(cells, limits.MAX_CELLS, "draws times parameters", fix)
+        n_cells = bootstrap.count * len(self.curves.parameters)
+        fix = "Lower n_boot=, or fit fewer q."
+        require_at_most(n_cells, _MAX_CELLS, "draws times parameters", fix)
         draws, failed = draw_curves(self.sample, self.plan, bootstrap)
         if failed:
-            warn(describe_failures(failed, len(draws)), InferenceWarning)
+            message = describe_failures(failed, len(draws))
+            check = "bootstrap draws succeeded"
+            raise_caveats([Diagnostic("failed-draws", check, passed=False, message=message)])
         return draws
+
+    @cached_property
+    def _slope_weights(self) -> tuple[Floats, Floats]:
+        return slope_weights(self.plan, self.design.x, self.used)
+
+    def average_slopes(self, parameters: Floats) -> Floats:
+        """Return each quantile's average slopes, (..., n_quantiles, n_regressors)."""
+        on_coefficients, on_error_quantiles = self._slope_weights
+        coefficients, _, error_quantiles = self.plan.split(parameters)
+        of_mean = coefficients @ on_coefficients.T
+        return of_mean[..., None, :] + error_quantiles @ on_error_quantiles.T
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """The average slopes, with standard errors clustered by unit.
+
+        Parallel curves share the mean function's slopes, whose influence is known. Otherwise the
+        error's quantiles play a part, and units are resampled from a fixed seed.
+        """
+        values = self.average_slopes(self.curves.parameters)
+        terms = list(self.df)
+        labels: dict[str, Any] = {"axis": "q", "labels": self.plan.quantiles, "several": True}
+        if self.plan.grid.columns:
+            draws = self.average_slopes(self.draws(Bootstrap.of(_SLOPE_DRAWS, seed=0)))
+            df = min(len(draws), len(self.design.effects[0].labels)) - 1.0
+            return Estimates.from_draws(terms, values, draws, df, **labels)
+        weights = self._slope_weights[0]
+        influence = unit_influences(self.sample, self.plan.expansion, self.curves.mean, weights)
+        of_mean = Estimates.from_influence(terms, values[0], influence)
+        return replace(
+            of_mean,
+            values=values,
+            errors=of_mean.errors.repeat(len(values), axis=0),
+            df=of_mean.df.repeat(len(values), axis=0),
+            covariance=partial(_repeated, of_mean.cov),
+            on_a_line=True,
+            **labels,
+        )
+
+
+def _repeated(cov: Floats, vectors: Ints) -> Floats:
+    """Return the joint covariance of several copies of one vector."""
+    return np.tile(cov, (len(vectors), len(vectors)))

@@ -10,23 +10,23 @@ from panelformula._options import (
     check_choice,
     check_count,
     check_flag,
-    check_points,
     check_positive,
     check_quantiles,
+    read_numbers,
     reject_unknown,
 )
+from panelformula._typing import Bools
 from panelformula.base.model import Model
 from panelformula.data.accounting import drop_columns, require_regressors
 from panelformula.formula.namespace import capture
 from panelformula.formula.source import Source
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
-from panelformula.models.npquantreg import limits
 from panelformula.models.npquantreg.curves import CurvePlan, fit_curves, paper_cutoff
 from panelformula.models.npquantreg.fit import CurveFit
-from panelformula.models.npquantreg.locality import NODES, Locality
+from panelformula.models.npquantreg.heteroskedastic import NODES, Grid
+from panelformula.models.npquantreg.mean_function import MAX_COLUMNS, Expansion
 from panelformula.models.npquantreg.results import NonparametricResults
-from panelformula.models.npquantreg.series import Expansion
 
 
 def npquantreg(
@@ -96,7 +96,7 @@ def npquantreg(
     """
     reject_unknown(npquantreg, unknown)
     check_choice("basis", basis, ("spline", "power"))
-    df = None if df is None else check_count("df", df, 1, limits.MAX_COLUMNS)
+    df = None if df is None else check_count("df", df, 1, MAX_COLUMNS)
     check_flag("heteroskedastic", heteroskedastic)
     namespace = capture(formula, subset)
     source = Source(
@@ -121,28 +121,17 @@ class NonparametricModel(Model):
 
     def __init__(self, source: Source, basis: str, df: int | None, heteroskedastic: bool) -> None:
         super().__init__(source)
-        self._design = design = source.build()
-        source.require_time(design, "npquantreg()")
-        self._sample = sample = design.panel_data()
-        found = orthonormalize(
-            sample.regressors, sample.weights, BlockSolve(sample.layout, sample.weights)
+        self._design = source.build()
+        source.require_time(self._design, "npquantreg()")
+        self._sample = sample = self._design.panel_data()
+        within = BlockSolve(sample.layout, sample.weights)
+        independent = orthonormalize(sample.regressors, sample.weights, within)
+        self._dropped = drop_columns(
+            self._design.dropped, self._design.terms, independent.kept, independent.absorbed
         )
-        self._dropped = drop_columns(design.dropped, design.terms, found.kept, found.absorbed)
-        require_regressors(found.kept, self._dropped)
-
-        kept = {name: j for j, name in enumerate(design.terms) if found.kept[j]}
-        for product in design.products:
-            if len(product) > 1 and (lost := [name for name in product if name not in kept]):
-                raise EstimationError(
-                    f"The surface {':'.join(product)} cannot be told from the fixed effects, since "
-                    f"{lost[0]} is {self._dropped.columns[lost[0]]}. Fit each of its values with "
-                    "subset=, or leave it out."
-                )
-        products = [{kept[name] for name in each if name in kept} for each in design.products]
-        curved = sorted(set().union(*products))
-        terms = products + [{j} for j in kept.values()]
-        widest = [tuple(sorted(t)) for t in terms if t and not any(t < other for other in terms)]
-        self._expansion = Expansion.plan(sample, list(dict.fromkeys(widest)), curved, basis, df)
+        require_regressors(independent.kept, self._dropped)
+        terms, curved = self._terms(independent.kept)
+        self._expansion = Expansion.plan(sample, terms, curved, basis, df)
         self._basis = basis + (", cross-validated" if df is None else "")
         self._local = curved if heteroskedastic else None
         if heteroskedastic and len(curved) not in NODES:
@@ -150,6 +139,24 @@ class NonparametricModel(Model):
                 f"heteroskedastic=True needs from 1 to {max(NODES)} numeric regressors, and the "
                 f"model has {len(curved)}. Wrap dummies in C(), or leave some regressors out."
             )
+
+    def _terms(self, kept: Bools) -> tuple[list[tuple[int, ...]], list[int]]:
+        """Return the regressors of each curve, surface or shift, and those that are numeric."""
+        positions = {name: j for j, name in enumerate(self._design.terms) if kept[j]}
+        products = []
+        for names in self._design.products:
+            lost = [name for name in names if name not in positions]
+            if lost and len(names) > 1:
+                raise EstimationError(
+                    f"The surface {':'.join(names)} cannot be told from the fixed effects, since "
+                    f"{lost[0]} is {self._dropped.columns[lost[0]]}. Fit each of its values with "
+                    "subset=, or leave it out."
+                )
+            products.append({positions[name] for name in names if name in positions})
+        terms = products + [{j} for j in positions.values()]
+        widest = [term for term in terms if term and not any(term < other for other in terms)]
+        distinct = dict.fromkeys(tuple(sorted(term)) for term in widest)
+        return list(distinct), sorted(set().union(*products))
 
     def fit(
         self,
@@ -177,30 +184,29 @@ class NonparametricModel(Model):
         NonparametricResults
         """
         reject_unknown(self.fit, unknown)
-        limits.require_few(q, limits.MAX_QUANTILES, "quantiles")
-        quantiles, sample = check_quantiles(q), self._sample
+        quantiles = check_quantiles(q)
+        sample = self._sample
         if isinstance(cutoff, str) and cutoff == "paper":
             cutoff = paper_cutoff(len(sample.outcome))
         limit = None if cutoff is None else check_positive('cutoff, unless "paper",', cutoff)
-        plan = CurvePlan(self._expansion, self._locality(bandwidth), quantiles, limit)
+        plan = CurvePlan(self._expansion, self._grid(bandwidth), quantiles, limit)
         curves = fit_curves(sample, plan)
         fit = CurveFit(
             self, self._source, self._design, self._dropped, sample, plan, curves, self._basis
         )
-        return NonparametricResults(fit)
+        return NonparametricResults(fit)._announced()
 
-    def _locality(self, bandwidth: Any) -> Locality:
+    def _grid(self, bandwidth: Any) -> Grid:
         if self._local is None:
             if bandwidth is not None:
                 raise OptionError("bandwidth= applies only with heteroskedastic=True.")
-            return Locality()
+            return Grid()
         widths = None
         if bandwidth is not None:
-            limits.require_few(bandwidth, max(NODES), "bandwidths")
-            given = [check_positive("bandwidth", h) for h in check_points("bandwidth", bandwidth)]
+            given = [check_positive("bandwidth", h) for h in read_numbers("bandwidth", bandwidth)]
             if len(given) not in (1, len(self._local)):
                 raise OptionError(
                     f"bandwidth needs one value for each of {len(self._local)} regressors."
                 )
             widths = np.broadcast_to(given, len(self._local))
-        return Locality.plan(self._sample.regressors, self._local, widths)
+        return Grid.plan(self._sample.regressors, self._local, widths)

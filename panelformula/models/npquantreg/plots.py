@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class Slice(NamedTuple):
-    """One regressor's view of a fit: some rows, and the curves, (quantiles, grid), with bands."""
+    """Some observations along one regressor, and the curves, (quantiles, grid), with bands."""
 
     x: Floats
     y: Floats
@@ -25,7 +25,7 @@ class Slice(NamedTuple):
 def quantile_curves(
     slices: Mapping[str, Slice], quantiles: list[float], outcome: str, ax: Any
 ) -> "Figure":
-    """Draw a panel a regressor, with the quantile curves over the data."""
+    """Draw a panel for each regressor, with the quantile curves over the data."""
     figure, axes = style.panels(len(slices), ax)
     entries: dict[str, Any] = {}
     for panel, (name, view) in zip(axes, slices.items(), strict=True):
@@ -36,9 +36,10 @@ def quantile_curves(
             (entries[f"q = {q:g}"],) = panel.plot(view.grid, view.curves[j], **look)
             if view.bands is not None:
                 panel.fill_between(view.grid, *view.bands[:, j], color=look["color"], **style.BAND)
-        # A few wild rows should not flatten the curves.
+        # A few wild observations should not flatten the curves.
         low, high = pd.Series(view.y).quantile([0.005, 0.995])
-        low, high = min(low, view.curves.min()), max(high, view.curves.max())
+        low = min(low, view.curves.min())
+        high = max(high, view.curves.max())
         panel.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
         panel.set(xlabel=style.label(name), ylabel=style.label(f"{outcome}, net of fixed effects"))
     style.legend(axes, entries, ax is None)

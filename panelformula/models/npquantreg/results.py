@@ -1,60 +1,82 @@
 """The results of `npquantreg`."""
 
+from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from panelformula._options import check_choice, check_points, check_share
+from panelformula._options import check_choice, check_share, read_names, read_numbers
 from panelformula._typing import Floats
-from panelformula.data.accounting import copy_of, scatter
+from panelformula.base.diagnostics import Diagnostic
+from panelformula.base.results import Description, Facts, Results
+from panelformula.data.accounting import copy_of, sample_facts, scatter
 from panelformula.data.types import Dropped
+from panelformula.inference.estimates import Estimates
 from panelformula.inference.hypotheses import critical_values
 from panelformula.inference.resampling import Bootstrap
-from panelformula.models.npquantreg import checks, limits, plots
-from panelformula.models.npquantreg.bands import curve_errors
+from panelformula.models.npquantreg import diagnostics, plots
+from panelformula.models.npquantreg.curves import curve_errors
 from panelformula.models.npquantreg.fit import CurveFit
-from panelformula.models.npquantreg.summary import summarize
-from panelformula.report.caveats import caveats_among, footnote, give_warnings
-from panelformula.report.findings import as_notes, as_table
-from panelformula.report.summary import Summary
+from panelformula.report.markup import Table
+from panelformula.report.numbers import brief, listed, number, span
+from panelformula.smoothing.scale import quantile
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # More only darken the plot, and swell a vector file.
 _MOST_DOTS = 4000
+# The quartiles and the usual tails, at which the summary reads each curve.
+_PERCENTILES = (5, 25, 50, 75, 95)
 
 
-class NonparametricResults:
+class NonparametricResults(Results):
     """Quantile curves for the average unit, from ``npquantreg(...).fit(q)``.
+
+    `params` and `tidy` have each regressor's average slope by quantile, which for a dummy is its
+    shift. `predict` and `conf_int` describe the curves themselves.
 
     Methods that take `data` need only the regressors' columns, and by default use the rows that
     the model was given. Outside the sample's range they give NaN, with a warning.
     """
 
-    __slots__ = ("_checks", "_fit")
-
     def __init__(self, fit: CurveFit) -> None:
-        self._fit, self._checks = fit, checks.run(fit)
-        give_warnings(as_notes(self._checks))
+        self._fit = fit
 
     @property
-    def caveats(self) -> tuple[str, ...]:
-        """Every reason found to doubt these numbers. Each was also raised once as a warning."""
-        return caveats_among(as_notes(self._checks))
+    def _estimates(self) -> Estimates:
+        return self._fit.estimates
 
-    def diagnostics(self) -> pd.DataFrame:
-        """Check that the errors are symmetric, independent enough, and of the fitted size.
+    @property
+    def _description(self) -> Description:
+        design = self._fit.design
+        unit = design.effects[0]
+        return Description(
+            title="Nonparametric quantile curves (Yan and Li 2018)",
+            formula=self._fit.source.formula.text,
+            outcome=design.outcome,
+            estimator="nonparametric",
+            standard_errors="bootstrap" if self._fit.plan.grid.columns else f"by {unit.name}",
+            n_observations=len(design.y),
+            n_units=len(unit.labels),
+            fixed_effects=[effect.name for effect in design.effects],
+        )
 
-        Returns
-        -------
-        pandas.DataFrame
-            A row a check: ``check``, ``term``, ``statistic``, ``p_value``, ``passed`` and
-            ``advice``. The advice of one that failed is among the `caveats`. A test fails only if
-            the departure is large as well as significant.
-        """
-        return as_table(self._checks)
+    @cached_property
+    def _diagnostics(self) -> list[Diagnostic]:
+        return list(diagnostics.diagnose(self._fit))
+
+    @property
+    def _several_quantiles(self) -> bool:
+        return len(self.q) > 1
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Each regressor's slope averaged over the sample, with a column for each quantile."""
+        slopes = self._fit.average_slopes(self._fit.curves.parameters)
+        return pd.DataFrame(slopes.T, list(self.df), self.q)
 
     @property
     def model(self) -> Any:
@@ -65,11 +87,6 @@ class NonparametricResults:
     def q(self) -> list[float]:
         """The quantiles, in rising order."""
         return list(self._fit.plan.quantiles)
-
-    @property
-    def nobs(self) -> int:
-        """The number of observations used."""
-        return len(self._fit.design.y)
 
     @property
     def n_units(self) -> int:
@@ -102,19 +119,22 @@ class NonparametricResults:
     @property
     def error_quantiles(self) -> Any:
         """The error's quantiles: a Series, or if heteroskedastic a DataFrame over a grid of x."""
-        fit, locality = self._fit, self._fit.plan.locality
-        if not locality.columns:
+        fit = self._fit
+        grid = fit.plan.grid
+        if not grid.columns:
             return pd.Series(fit.curves.error_quantiles[:, 0], self.q, copy=True)
-        names = [fit.design.terms[j] for j in locality.columns]
+        names = [fit.design.terms[j] for j in grid.columns]
         table = pd.DataFrame(fit.curves.error_quantiles.T, columns=self.q, copy=True)
-        nodes = zip(locality.nodes.T, names, strict=True)
+        nodes = zip(grid.nodes.T, names, strict=True)
         return table.set_index([pd.Index(values, name=name) for values, name in nodes])
 
     def error_density(self, at: Any) -> pd.Series:
         """Return the error's density at these values; if heteroskedastic, its mean over a grid."""
-        limits.require_few(at, limits.MAX_POINTS, "points")
-        at, distributions = check_points("at", at), self._fit.curves.distributions
-        return pd.Series(sum(each.density(at) for each in distributions) / len(distributions), at)
+        at = read_numbers("at", at)
+        distributions = self._fit.curves.distributions
+        return pd.Series(
+            sum(errors.density(at) for errors in distributions) / len(distributions), at
+        )
 
     def mean_function(self, data: Any = None) -> pd.Series:
         """Return the mean function ``m(x)`` at each row. The unit effects average zero."""
@@ -131,7 +151,7 @@ class NonparametricResults:
         reach = critical_values(alpha, self.n_units - 1) * errors
         return curves + np.array([-reach, reach])
 
-    def conf_int(
+    def conf_int(  # type: ignore[override]
         self,
         data: Any = None,
         alpha: float = 0.05,
@@ -143,12 +163,14 @@ class NonparametricResults:
     ) -> pd.DataFrame:
         """Return pointwise intervals for `predict`, from resampling whole units.
 
+        Those of the average slopes are in `tidy`.
+
         Parameters
         ----------
         data : table, optional
-            The rows.
+            The rows. A number in its place is read as `alpha`.
         alpha : float
-            One less the level.
+            One minus the confidence level.
         n_boot, seed, n_jobs, progress
             As in the linear model's ``fit``.
 
@@ -157,16 +179,63 @@ class NonparametricResults:
         pandas.DataFrame
             The limits in columns 0 and 1, indexed by quantile and then by the data's index.
         """
-        alpha, bootstrap = check_share("alpha", alpha), Bootstrap.of(n_boot, seed, n_jobs, progress)
+        if isinstance(data, Real):
+            alpha = float(data)
+            data = None
+        alpha = check_share("alpha", alpha)
+        bootstrap = Bootstrap.of(n_boot, seed, n_jobs, progress)
         x, places, index = self._fit.rows(data)
         curves = self._fit.quantiles(x)
         bands = scatter(self._bands(x, curves, self._fit.draws(bootstrap), alpha), places, index)
         tables = [pd.DataFrame(band.T, index) for band in bands.swapaxes(0, 1)]
         return pd.concat(tables, keys=self.q, names=["q"])
 
-    def summary(self) -> Summary:
-        """Return the sample, the basis, and the curves at a few values of each regressor."""
-        return summarize(self._fit, as_notes(self._checks))
+    def _facts(self) -> Facts:
+        fit = self._fit
+        grid = fit.plan.grid
+        errors = "symmetric, with the same distribution everywhere"
+        covariance = f"clustered by {fit.design.effects[0].name}"
+        if grid.columns:
+            pairs = zip(grid.columns, grid.bandwidths, strict=True)
+            widths = listed(f"{fit.design.terms[j]} (bandwidth {brief(h)})" for j, h in pairs)
+            errors = f"symmetric, with a distribution that varies with {widths}"
+            covariance = f"bootstrap by {fit.design.effects[0].name}"
+        cutoff = span(distribution.cutoff for distribution in fit.curves.distributions)
+        cutoff += ", as given" if fit.plan.cutoff else ", chosen from the data"
+        sizes = listed((f"{name} df {df}" for name, df in fit.df.items()), 12)
+        return [
+            ("Formula", fit.source.formula.text),
+            *sample_facts(fit.design, fit.dropped),
+            ("Basis", f"{fit.basis}: {sizes}"),
+            ("Errors", errors),
+            ("Cut-off", cutoff),
+            ("Covariance", covariance),
+        ]
+
+    def _tables(self, alpha: float) -> list[Table]:
+        slopes = self._estimates
+        title = "Average slopes"
+        if not self._fit.plan.grid.columns:
+            slopes = slopes.vector(0)
+            title += ", which are the same at every quantile"
+        return [self._coefficient_table(slopes, alpha, title), self._table_of_curves()]
+
+    def _table_of_curves(self) -> Table:
+        """Read the curves at a few percentiles of each regressor."""
+        fit = self._fit
+        resolution = float(np.abs(fit.curves.mean.resid).mean()) / 10
+        rows: list[list[str]] = []
+        rules = []
+        for j in fit.shown:
+            values = np.array([quantile(fit.design.x[j], level / 100) for level in _PERCENTILES])
+            x = fit.along(j, values)
+            rules.append(len(rows))
+            for k, cells in enumerate(np.vstack([fit.mean(x), fit.quantiles(x)]).T):
+                name = "" if k else fit.design.terms[j]
+                outcomes = [number(cell, 4, resolution) for cell in cells]
+                rows.append([name, f"{_PERCENTILES[k]}%", number(values[k]), *outcomes])
+        header = ["", "percentile", "value", "mean", *(f"q = {q:g}" for q in self.q)]
+        return Table([header], rows, "The curves", labels=2, rules=rules)
 
     def plot(
         self,
@@ -176,6 +245,7 @@ class NonparametricResults:
         alpha: float = 0.05,
         seed: Any = None,
         ax: Any = None,
+        caveats: bool = True,
     ) -> "Figure":
         """Plot the curves over the data net of their effects, with other regressors at medians.
 
@@ -186,20 +256,24 @@ class NonparametricResults:
         n_boot, alpha, seed
             With `n_boot` above zero, add the bands of `conf_int`.
         ax : Axes or array of Axes, optional
-            Where to draw, one a regressor.
+            Where to draw, one for each regressor.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        fit, design, alpha = self._fit, self._fit.design, check_share("alpha", alpha)
+        fit = self._fit
+        design = fit.design
+        alpha = check_share("alpha", alpha)
         if terms is None:
             terms = [design.terms[j] for j in fit.shown]
             terms = terms[:1] if ax is not None and np.size(ax) == 1 else terms
         draws = fit.draws(Bootstrap.of(n_boot, seed)) if n_boot else None
         dots = np.random.default_rng(0).choice(self.nobs, min(self.nobs, _MOST_DOTS), replace=False)
         slices = {}
-        for term in [terms] if isinstance(terms, str) else dict.fromkeys(terms):
+        for term in dict.fromkeys(read_names("terms", terms)):
             check_choice("A term to plot", term, fit.df)
             j = design.terms.index(term)
             values = design.x[j]
@@ -209,8 +283,7 @@ class NonparametricResults:
             bands = None if draws is None else self._bands(x, curves, draws, alpha)
             slices[term] = plots.Slice(values[dots], net, x[j], curves, bands)
         figure = plots.quantile_curves(slices, self.q, design.outcome, ax)
-        return footnote(figure, self.caveats, ax is None)
+        return self._with_caveats(figure, caveats, ax)
 
-    def __repr__(self) -> str:
-        formula, quantiles = self._fit.source.formula.text, ", ".join(map(str, self.q))
-        return f"<NonparametricResults: {formula}; q = {quantiles}; {self.nobs:,} observations>"
+    def _summed_up(self) -> str:
+        return f"q = {listed(self.q, 20)}; {self.nobs:,} observations"

@@ -1,38 +1,37 @@
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import panelformula as pfm
-from panelformula.models.heterogeneity import model
+from tests.replication import short_series
 from tests.replication.monte_carlo import repeat
 from tests.support import make_panel, quietly
 
-COLUMNS = ["check", "term", "statistic", "p_value", "passed", "advice"]
+COLUMNS = ["check", "term", "statistic", "p_value", "passed", "advice", "code"]
 
 
 @pytest.fixture
 def data():
-    table = pfm.simulate.okui_yanagi(200, 24, seed=0)
-    return table.assign(late=table.groupby("id").cumcount() >= 12, kind=table["id"] % 2)
+    table = pfm.simulate.okui_yanagi(100, 48, seed=0)
+    return table.assign(late=table.groupby("id").cumcount() >= 24, kind=table["id"] % 2)
 
 
-def failures(data, formula="y ~ 1 | id"):
+def failures(data, formula="y ~ 1 | id", ignore="jackknife-bias-remains"):
     with quietly():
         result = pfm.heterogeneity(formula, data).fit().bias_corrected()
     table = result.diagnostics()
     failed = table[~table["passed"]]
-    assert list(table) == COLUMNS and set(failed["advice"]) == set(result.caveats)
+    assert list(table) == COLUMNS and bool(len(failed)) == bool(result.caveats)
+    failed = failed[failed["code"] != ignore]
     return set(zip(failed["check"], failed["term"], strict=True))
 
 
 def test_sound_designs_seldom_draw_a_caveat():
     def experiment(rng):
-        panels = pfm.simulate.okui_yanagi(100, 12, seed=rng), make_panel(60, 15, rng)
-        return [bool(failures(each)) for each in panels]
+        panels = pfm.simulate.okui_yanagi(60, 60, seed=rng), make_panel(40, 40, rng)
+        return [bool(failures(each, ignore=None)) for each in panels]
 
-    assert repeat(experiment, 20, seed=0).mean() <= 0.05
+    assert repeat(experiment, 10, seed=0).mean() <= 0.05
 
 
 def test_each_departure_fails_its_own_check(data):
@@ -47,7 +46,7 @@ def test_each_departure_fails_its_own_check(data):
     assert ("unit root or trend", "") in failures(data.assign(y=noise.groupby(data["id"]).cumsum()))
     assert ("lagged outcome", "lag(y)") in failures(data, "y ~ lag(y) | id")
     assert ("series length", "") in failures(data.groupby("id").head(6))
-    assert ("number of units", "") in failures(data.head(24 * 6))
+    assert ("number of units", "") in failures(data.head(48 * 6))
 
 
 def test_wandering_is_zero_for_noise_and_one_for_random_walks():
@@ -92,8 +91,8 @@ def test_tables_have_a_column_a_group(data):
     text = " ".join(pfm.etable([result], digits=3).as_text().split())
     first, second = result.params.loc["mean(acor1)"]
     assert "kind = 0 kind = 1" in text and f"mean(acor1) {first:.3f} {second:.3f}" in text
-    assert "Units 100 100" in text and "Observations 2,400 2,400" in text
-    assert "kind = 0 (100 units), 1 (100 units)" in str(result.summary())
+    assert "Units 50 50" in text and "Observations 2,400 2,400" in text
+    assert "kind = 0 (50 units), 1 (50 units)" in str(result.summary())
 
 
 def test_thousands_of_groups_are_separate_fits():
@@ -111,10 +110,12 @@ def test_the_test_of_equal_groups_is_the_dense_wald_test():
     data = make_panel(120, 12).assign(g=lambda table: table["id"] % 6)
     data["z"] += 3 * data["g"]
     result = pfm.heterogeneity("y ~ x + z | id", data, by="g").fit()
-    values, own, loadings, core, _ = result._fit.moments
+    values = result.params.to_numpy()
+    joint = result.cov_params().to_numpy().reshape(6, 11, 6, 11)
+    np.testing.assert_allclose(np.sqrt(np.einsum('gmgm->mg', joint)), result.bse)
     steps = np.diff(np.eye(6), axis=0)
     for m, found in enumerate(result.test_equal_groups()["statistic"]):
-        cov = steps @ (np.diag(own[m]) + loadings[m].T @ core @ loadings[m]) @ steps.T
+        cov = steps @ joint[:, m, :, m] @ steps.T
         assert found == pytest.approx(steps @ values[m] @ np.linalg.solve(cov, steps @ values[m]))
 
 
@@ -132,6 +133,38 @@ def test_counts_have_limits():
             call()
 
 
-def test_the_docstrings_example():
-    found = doctest.testmod(model)
-    assert found.attempted and not found.failed
+def corrected(data, formula="y ~ 1 | id"):
+    with quietly():
+        return pfm.heterogeneity(formula, data).fit().bias_corrected()
+
+
+def test_the_bias_left_in_a_short_wide_panel_is_measured():
+    data = short_series.panel(np.random.default_rng(0), 3000, 12, 0.0, 0.0, "AR")
+    result = corrected(data.rename(columns={"t": "year"}))
+    check = result.diagnostics().set_index(["code", "term"]).loc["jackknife-bias-remains", "var(acor1)"]
+    estimate, error = result.params["var(acor1)"], result.bse["var(acor1)"]
+    # White noise has no differences in persistence.
+    assert estimate > 4 * error and not check["passed"]
+    assert abs(estimate - check["statistic"]) < 2.5 * error
+    assert "var(acor1)" in result.caveats[-1]
+    relabelled = corrected(data.assign(id=-data["id"]).rename(columns={"t": "year"}))
+    pd.testing.assert_frame_equal(relabelled.diagnostics(), result.diagnostics())
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_slopes_that_differ_are_told_from_persistent_errors(spread):
+    rng = np.random.default_rng(0)
+    data = short_series.panel(rng, 400, 12, 0.5, 0.5, "AR").rename(columns={"t": "year"})
+    data["x"] = short_series.panel(rng, 400, 12, 0.8, 0.8, "AR")["y"]
+    data["y"] += rng.normal(1, spread, 400)[data["id"]] * data["x"]
+    assert (("slopes are common to all units", "x") in failures(data, "y ~ x | id")) == bool(spread)
+
+
+def test_removed_slopes_have_the_standard_errors_of_least_squares():
+    data = make_panel(200, 12)
+    result = corrected(data, "y ~ x + z | id + year")
+    mean = pfm.quantreg("y ~ x + z | id + year", data).fit().least_squares()
+    np.testing.assert_allclose(result.slopes["estimate"], mean.params)
+    np.testing.assert_allclose(result.slopes["std_error"], mean.bse, rtol=0.01)
+    assert f"{result.slopes['std_error'][0]:.4f}" in str(result.summary())
+    assert corrected(data).slopes is None

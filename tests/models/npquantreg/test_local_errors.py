@@ -16,7 +16,7 @@ def failures(data, **options):
     with quietly():
         result = pfm.npquantreg("y ~ x | id", data, **options).fit()
     table = result.diagnostics()
-    assert list(table) == ["check", "term", "statistic", "p_value", "passed", "advice"]
+    assert list(table) == ["check", "term", "statistic", "p_value", "passed", "advice", "code"]
     assert tuple(table["advice"][~table["passed"]]) == result.caveats
     return set(table["check"][~table["passed"]])
 
