@@ -48,7 +48,9 @@ def made(name, corrected=False):
         return made(name).bias_corrected() if corrected else MAKERS[name]()
 
 
-@pytest.fixture(params=[(name, corrected) for name in MAKERS for corrected in (False, True)], ids=str)
+@pytest.fixture(
+    params=[(name, corrected) for name in MAKERS for corrected in (False, True)], ids=str
+)
 def result(request):
     return made(*request.param)
 
@@ -114,7 +116,9 @@ def test_results_pickle_and_cannot_be_changed_from_outside(result):
     assert result.params.notna().all(axis=None)
 
 
-@pytest.mark.parametrize("name", [name for name in MAKERS if "squares" not in name and "marginal" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in MAKERS if "squares" not in name and "marginal" not in name]
+)
 def test_plots_can_leave_their_caveats_out(name):
     result = made(name, True)
     for caveats in True, False:

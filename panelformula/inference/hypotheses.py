@@ -69,39 +69,6 @@ def wald(effect: Floats, cov: Floats, df: float) -> Wald:
     return Wald(statistic, rank, float(fdtrc(rank, denominator, fvalue)))
 
 
-def equal_means(
-    values: Floats, own: Floats, loadings: Floats, core: Floats, df: Floats
-) -> tuple[Floats, Floats]:
-    """Test that G groups' estimates of each term, (terms, G), agree, by Welch's (1951) test.
-
-    A term's covariance is ``diag(own) + loadings' core loadings``, with `loadings` (terms, k, G),
-    so the cost is linear in G. Returns the Wald statistics and the p-values.
-    """
-    from scipy.special import fdtrc
-
-    count = values.shape[1]
-    # A group whose units all agree has no variance, and stands in as a very precise one.
-    largest = own.max(axis=1, keepdims=True)
-    weights = 1 / np.maximum(own, 1e-12 * np.where(largest > 0, largest, 1.0))[:, None]
-    table = np.concatenate([values[:, None], loadings], axis=1)
-    table -= (table * weights).sum(axis=2, keepdims=True) / weights.sum(axis=2, keepdims=True)
-    table *= np.sqrt(weights)
-    gaps = table[:, 0]
-    statistic = np.square(gaps).sum(axis=1)
-    if len(core):
-        basis, root = np.linalg.qr(table[:, 1:].swapaxes(1, 2))
-        along = np.einsum("mgk,mg->mk", basis, gaps)
-        cov = np.eye(root.shape[1]) + root @ core @ root.swapaxes(1, 2)
-        statistic = np.square(gaps - np.einsum("mgk,mk->mg", basis, along)).sum(axis=1)
-        statistic += np.einsum("mj,mjk,mk->m", along, np.linalg.pinv(cov, hermitian=True), along)
-    variances = own + np.einsum("mkg,mkg->mg", loadings, core @ loadings)
-    precision = 1 / np.where(variances > 0, variances, np.nan)
-    shares = precision / precision.sum(axis=1, keepdims=True)
-    noise = ((1 - shares) ** 2 / df).sum(axis=1) / (count**2 - 1)
-    fvalue = statistic / (count - 1) / (1 + 2 * (count - 2) * noise)
-    return statistic, fdtrc(count - 1, 1 / (3 * noise), fvalue)
-
-
 def uniform_alpha(cov: Floats, alpha: float) -> float:
     """Return the pointwise level at which intervals hold together with chance ``1 - alpha``.
 

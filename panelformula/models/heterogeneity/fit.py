@@ -9,7 +9,7 @@ import numpy as np
 from panelformula._errors import EstimationError
 from panelformula._options import check_choice, require_at_most
 from panelformula._typing import Bools, Floats, Ints
-from panelformula.data.types import Design, Dropped
+from panelformula.data.design import Design, Dropped
 from panelformula.linalg.groups import Groups
 from panelformula.models.heterogeneity import statistics
 from panelformula.models.heterogeneity.jackknife import CORRECTIONS, Subpanels, cut

@@ -8,7 +8,7 @@ from panelformula._errors import DataError, OptionError
 from panelformula._options import check_count, reject_unknown
 from panelformula.base.model import Model
 from panelformula.data.accounting import drop_columns
-from panelformula.data.types import Design
+from panelformula.data.design import Design
 from panelformula.formula.namespace import capture
 from panelformula.formula.source import Source
 from panelformula.linalg.groups import constant_within

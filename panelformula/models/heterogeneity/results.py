@@ -24,14 +24,14 @@ from panelformula._typing import Floats
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.base.results import Description, Facts, Results
 from panelformula.data.accounting import copy_of, sample_facts
-from panelformula.data.types import Dropped
+from panelformula.data.design import Dropped
 from panelformula.inference.estimates import Estimates
 from panelformula.models.heterogeneity import densities, diagnostics, plots
 from panelformula.models.heterogeneity.fit import MAX_ROWS, DynamicsFit
 from panelformula.models.heterogeneity.jackknife import CORRECTIONS, Subpanels
 from panelformula.models.heterogeneity.moments import equal_across_groups, moment_names
-from panelformula.report.markup import Table
 from panelformula.report.numbers import Number, counted, listed, number
+from panelformula.report.record import Table
 from panelformula.report.tables import Column, coefficient_table
 from panelformula.smoothing import kernel_density
 from panelformula.smoothing.kernel_density import DENSITY_KERNELS

@@ -12,8 +12,8 @@ from panelformula._options import require_at_most
 from panelformula._typing import Floats, Ints
 from panelformula.base.diagnostics import Diagnostic, raise_caveats
 from panelformula.data.accounting import describe_failures
+from panelformula.data.design import Design, Dropped
 from panelformula.data.panel_data import PanelData
-from panelformula.data.types import Design, Dropped
 from panelformula.formula.new_rows import new_rows
 from panelformula.formula.source import Source
 from panelformula.inference.estimates import Estimates

@@ -12,15 +12,15 @@ from panelformula._typing import Floats
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.base.results import Description, Facts, Results
 from panelformula.data.accounting import copy_of, sample_facts, scatter
-from panelformula.data.types import Dropped
+from panelformula.data.design import Dropped
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.hypotheses import critical_values
 from panelformula.inference.resampling import Bootstrap
 from panelformula.models.npquantreg import diagnostics, plots
 from panelformula.models.npquantreg.curves import curve_errors
 from panelformula.models.npquantreg.fit import CurveFit
-from panelformula.report.markup import Table
 from panelformula.report.numbers import brief, listed, number, span
+from panelformula.report.record import Table
 from panelformula.smoothing.scale import quantile
 
 if TYPE_CHECKING:

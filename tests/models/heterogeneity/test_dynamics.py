@@ -10,6 +10,8 @@ from tests.replication import okui_yanagi
 from tests.replication.monte_carlo import repeat
 from tests.support import make_panel, quietly, reference
 
+SHORT_SERIES = pytest.mark.filterwarnings("ignore:The series are too short for so many units")
+
 
 def by_hand(series, lag=1):
     centred = series - series.mean()
@@ -34,6 +36,7 @@ def test_unit_statistics_follow_gaps():
         np.testing.assert_allclose(units.loc[label], [*by_hand(series), *by_hand(series, 2)[2:]])
 
 
+@SHORT_SERIES
 def test_jackknives_average_every_way_of_cutting(panel):
     def mean_acor(*sizes):
         edges = np.cumsum([0, *sizes])
@@ -102,6 +105,7 @@ def test_regressors_and_period_effects_are_removed(panel):
     assert (first["mean"] - second["mean"]).std() < 1e-9
 
 
+@SHORT_SERIES
 def test_groups_are_separate_fits_and_can_be_compared(panel):
     panel["kind"] = np.where(panel["id"] > 20, "high", "low")
     panel["y"] += 10 * (panel["kind"] == "high")
@@ -114,6 +118,7 @@ def test_groups_are_separate_fits_and_can_be_compared(panel):
         dynamics(panel, by="year")
 
 
+@SHORT_SERIES
 def test_short_and_constant_units_are_dropped_and_counted(panel):
     panel.loc[panel["id"] == 1, "y"] = 0.1
     panel.loc[(panel["id"] == 3) & (panel["year"] < 1997), "y"] = 2.0

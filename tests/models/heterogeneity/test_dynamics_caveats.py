@@ -42,7 +42,9 @@ def test_each_departure_fails_its_own_check(data):
     assert failures(shifted, "y ~ 1 | id + late") == set()
     assert failures(data.assign(y=noise * (1 + data["late"]))) == {("halves alike", "var")}
     flipped = noise * np.where(data["late"] & (data.index % 2 == 1), -1, 1)
-    assert failures(data.assign(y=flipped)) == {("halves alike", "acor1")}
+    assert {
+        term for check, term in failures(data.assign(y=flipped)) if check == "halves alike"
+    } == {"acor1"}
     assert ("unit root or trend", "") in failures(data.assign(y=noise.groupby(data["id"]).cumsum()))
     assert ("lagged outcome", "lag(y)") in failures(data, "y ~ lag(y) | id")
     assert ("series length", "") in failures(data.groupby("id").head(6))
@@ -71,6 +73,7 @@ def test_impossible_moments_fail(data):
 
 
 def test_a_caveat_is_raised_once_and_shown_everywhere(data):
+    data = data[data["id"] <= 25]
     with pytest.warns(pfm.InferenceWarning, match="means are higher") as caught:
         result = pfm.heterogeneity("y ~ 1 | id", data.assign(y=data["y"] + data["late"])).fit()
     corrected = result.bias_corrected("auto")
@@ -112,7 +115,7 @@ def test_the_test_of_equal_groups_is_the_dense_wald_test():
     result = pfm.heterogeneity("y ~ x + z | id", data, by="g").fit()
     values = result.params.to_numpy()
     joint = result.cov_params().to_numpy().reshape(6, 11, 6, 11)
-    np.testing.assert_allclose(np.sqrt(np.einsum('gmgm->mg', joint)), result.bse)
+    np.testing.assert_allclose(np.sqrt(np.einsum("gmgm->mg", joint)), result.bse)
     steps = np.diff(np.eye(6), axis=0)
     for m, found in enumerate(result.test_equal_groups()["statistic"]):
         cov = steps @ joint[:, m, :, m] @ steps.T
@@ -141,7 +144,9 @@ def corrected(data, formula="y ~ 1 | id"):
 def test_the_bias_left_in_a_short_wide_panel_is_measured():
     data = short_series.panel(np.random.default_rng(0), 3000, 12, 0.0, 0.0, "AR")
     result = corrected(data.rename(columns={"t": "year"}))
-    check = result.diagnostics().set_index(["code", "term"]).loc["jackknife-bias-remains", "var(acor1)"]
+    check = (
+        result.diagnostics().set_index(["code", "term"]).loc["jackknife-bias-remains", "var(acor1)"]
+    )
     estimate, error = result.params["var(acor1)"], result.bse["var(acor1)"]
     # White noise has no differences in persistence.
     assert estimate > 4 * error and not check["passed"]

@@ -45,7 +45,9 @@ def test_slopes_follow_the_predictions_and_differ_by_quantile_if_heteroskedastic
     with quietly():
         result = pfm.npquantreg("y ~ z | id", data, heteroskedastic=True).fit([0.1, 0.9])
         moved = [result.predict({"z": data["z"] + step}) for step in (1e-6, -1e-6)]
-    np.testing.assert_allclose(result.params.loc["z"], (moved[0] - moved[1]).mean() / 2e-6, rtol=0.02)
+    np.testing.assert_allclose(
+        result.params.loc["z"], (moved[0] - moved[1]).mean() / 2e-6, rtol=0.02
+    )
     table = result.tidy().set_index("q")
     assert table.loc[0.1, "conf_high"] < 0 < table.loc[0.9, "conf_low"]
 
@@ -53,6 +55,8 @@ def test_slopes_follow_the_predictions_and_differ_by_quantile_if_heteroskedastic
 def test_a_number_in_first_place_is_alpha():
     result = pfm.npquantreg("y ~ x + member | id", curved(np.random.default_rng(0))).fit(0.5)
     options = {"n_boot": 5, "seed": 0}
-    pd.testing.assert_frame_equal(result.conf_int(0.2, **options), result.conf_int(alpha=0.2, **options))
+    pd.testing.assert_frame_equal(
+        result.conf_int(0.2, **options), result.conf_int(alpha=0.2, **options)
+    )
     assert result.params.loc["member", 0.5] == pytest.approx(0.5, abs=0.1)
     assert any(line.startswith("member") for line in str(result.summary()).splitlines())
