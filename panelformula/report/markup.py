@@ -1,5 +1,0 @@
-"""The former home of `Table`."""
-
-from panelformula.report.record import Table
-
-__all__ = ["Table"]
