@@ -1,16 +1,14 @@
 """Reading arithmetic on coefficients, such as ``"x / (1 - lag(y))"``. No code is run."""
 
 import ast
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from panelformula._errors import OptionError
-from panelformula._options import suggestion
 from panelformula._typing import Floats
-from panelformula.inference.restrictions import number_terms
+from panelformula.inference.restrictions import CodedText
 from panelformula.report.numbers import listed
 
 Function = Callable[[Floats], Any]
@@ -42,13 +40,11 @@ def read_expression(text: str, terms: Sequence[str]) -> Expression:
         raise OptionError(
             f"The expression is past the limit of {MAX_LENGTH:,} characters. Give a function."
         )
-    # What looks like a numbered term, and is none, must not be taken for one.
-    for stray in set(re.findall(r"(?<!\w)_\d+_(?!\w)", text)) - set(terms):
-        raise _unknown(stray, terms)
+    coded = CodedText(text, terms)
+    source = " ".join(coded.text.replace("^", "**").split())
     denominators: list[Function] = []
     try:
-        coded = " ".join(number_terms(text, terms).replace("^", "**").split())
-        value = _function(ast.parse(coded, mode="eval").body, terms, denominators)
+        value = _function(ast.parse(source, mode="eval").body, coded, denominators)
         return Expression(value, denominators)
     except OptionError:
         raise
@@ -60,34 +56,31 @@ def read_expression(text: str, terms: Sequence[str]) -> Expression:
         ) from None
 
 
-def _unknown(name: str, terms: Sequence[str]) -> OptionError:
-    hint = suggestion(name, terms) or f" The terms are: {listed(terms, 12)}."
-    return OptionError(f"The fit has no term {name!r}.{hint}")
-
-
-def _function(node: ast.expr, terms: Sequence[str], denominators: list[Function]) -> Function:
+def _function(node: ast.expr, coded: CodedText, denominators: list[Function]) -> Function:
+    """Return a node as a function of the coefficients, and note what it divides by."""
     match node:
         case ast.Constant(value=int() | float() as value):
             number = float(value)
             return lambda _: number
         case ast.Name(id=name):
-            if not re.fullmatch(r"_\d+_", name):
-                raise _unknown(name, terms)
-            place = int(name[1:-1])
+            place = coded.place(name)
             return lambda params: params[place]
-        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            apply, parts = _OPERATORS[type(op)], [operand]
-        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            apply, parts = _OPERATORS[type(op)], [left, right]
+        case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
+            operation = _OPERATORS[type(operator)]
+            operands = [operand]
+        case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
+            operation = _OPERATORS[type(operator)]
+            operands = [left, right]
         case ast.Call(
             func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id="np"), attr=name),
             args=[argument],
             keywords=[],
         ) if name in _FUNCTIONS:
-            apply, parts = _FUNCTIONS[name], [argument]
+            operation = _FUNCTIONS[name]
+            operands = [argument]
         case _:
             raise SyntaxError
-    inner = [_function(part, terms, denominators) for part in parts]
-    if apply is np.divide:
-        denominators.append(inner[1])
-    return lambda params: apply(*[each(params) for each in inner])
+    arguments = [_function(operand, coded, denominators) for operand in operands]
+    if operation is np.divide:
+        denominators.append(arguments[1])
+    return lambda params: operation(*[argument(params) for argument in arguments])

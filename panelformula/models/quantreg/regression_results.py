@@ -14,12 +14,7 @@ from panelformula.base.results import Results
 from panelformula.inference.joint_tests import JointTest
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation import path_plots
-from panelformula.models.quantreg.postestimation.event_study import (
-    EventStudy,
-    event_table,
-    find_event_study,
-    pretrend_test,
-)
+from panelformula.models.quantreg.postestimation.event_study import EventStudy, find_event_study
 from panelformula.models.quantreg.postestimation.long_run import long_run
 
 if TYPE_CHECKING:
@@ -82,7 +77,7 @@ class RegressionResults(Results):
     def event_study(self, term: Any = None, *, onset: Any = None, alpha: float = 0.05) -> Any:
         """Return the numbers of `plot_event_study`: ``tidy()``'s columns, and ``event_time``."""
         study = self._event_study(term, onset)
-        table = event_table(self._estimates, study, alpha)
+        table = study.table(self._estimates, alpha)
         table.attrs["caveats"] = (*self.caveats, *caveats_among(study.diagnostics))
         return table
 
@@ -99,7 +94,7 @@ class RegressionResults(Results):
         JointTest
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        return pretrend_test(self._estimates, self._event_study(term, onset))
+        return self._event_study(term, onset).test_pretrends(self._estimates)
 
     def plot_event_study(
         self,
