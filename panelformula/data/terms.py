@@ -75,6 +75,13 @@ class TermFactor:
         return self.levels[self.position : self.position + 1].tolist()[0]
 
     @property
+    def suffix(self) -> str:
+        """What follows `name` in the column's name: its category or spline column, if any."""
+        if self.position is not None:
+            return f"[T.{self.level}]" if self.omits_reference else f"[{self.level}]"
+        return "" if self.key is None else f"[{self.key}]"
+
+    @property
     def is_shifted(self) -> bool:
         """Whether the factor reads any period but the observation's own."""
         return any(lags != {0} for lags in self.reads.values())
@@ -92,3 +99,13 @@ def columns_read(factors: Sequence[TermFactor], lag: int | None = None) -> set[s
         for column, lags in factor.reads.items()
         if lag is None or lag in lags
     }
+
+
+def built_from(structure: Structure, terms: Sequence[str], sources: Sequence[str]) -> list[str]:
+    """Return those `terms` with a factor that reads all the columns of one of the `sources`."""
+    needed = [columns for name in sources if (columns := columns_read(structure[name]))]
+
+    def holds_a_source(factor: TermFactor) -> bool:
+        return any(columns <= set(factor.reads) for columns in needed)
+
+    return [term for term in terms if any(map(holds_a_source, structure.get(term, ())))]

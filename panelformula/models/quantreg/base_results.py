@@ -27,7 +27,7 @@ from panelformula.models.quantreg.mean.results import LeastSquaresResults
 from panelformula.models.quantreg.postestimation import instruments
 from panelformula.models.quantreg.postestimation.confidence_set import confidence_set
 from panelformula.models.quantreg.postestimation.long_run import nickell_diagnostics
-from panelformula.models.quantreg.postestimation.marginal_results import MarginalEffects
+from panelformula.models.quantreg.postestimation.marginal_effects import MarginalEffects
 from panelformula.models.quantreg.postestimation.prediction import Prediction, require_conditional
 from panelformula.models.quantreg.regression_results import RegressionResults
 from panelformula.report.numbers import listed

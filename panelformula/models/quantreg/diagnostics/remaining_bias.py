@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from panelformula.base.diagnostics import Diagnostic, Remedy
+from panelformula.data.terms import built_from
 from panelformula.models.quantreg.corrections.choice import UNHALVED, unhalved_share
 from panelformula.models.quantreg.corrections.jackknife import holds_level
 from panelformula.models.quantreg.diagnostics.remedies import COMPARE_WITH_JACKKNIFE, Feature
@@ -49,12 +48,10 @@ def _lags_recognised(fit: LabelledFit) -> Diagnostic:
     """Look for terms built from the outcome's own past that are not linear in it."""
     design = fit.design
     estimator = fit.core.estimator
-    pasts = [name for name in fit.source.lagged_outcomes(design) if design.outcome in name]
-    plain_lags = estimator.mean_regression.lags.columns
-    others = np.setdiff1d(np.flatnonzero(estimator.basis.kept), plain_lags)
-    missed = tuple(
-        design.terms[j] for j in others if any(past in design.terms[j] for past in pasts)
-    )
+    lag_places = estimator.mean_regression.lags.columns
+    plain_lags = [design.terms[j] for j in lag_places if j < len(design.terms)]
+    others = [term for term in fit.terms if term not in plain_lags]
+    missed = tuple(built_from(design.structure, others, [design.outcome, *plain_lags]))
     return Diagnostic(
         "nonlinear-lag",
         "lags of the outcome are linear",
