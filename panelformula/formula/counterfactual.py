@@ -1,6 +1,6 @@
 """The fitted sample's regressors, had some columns of the data been otherwise."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,31 +11,19 @@ from panelformula.data.columns import plain, read_values
 from panelformula.data.lock import one_at_a_time
 from panelformula.data.types import Design
 from panelformula.formula import matrix
-from panelformula.formula.evaluate import Variable, names_in
+from panelformula.formula.evaluate import Variable
 from panelformula.formula.reader import Reader, factors_of
 from panelformula.formula.source import Source
 
 
-def outcome_factors(source: Source, design: Design) -> list[str]:
-    """Return the variables of the regressors that read every column of the outcome."""
-    outcome = {name for name in names_in(source.formula.outcome) if name in source.reader.table}
-    factors = factors_of(design.recipe.terms)
-    return [name for name, factor in factors.items() if outcome and outcome <= names_in(factor)]
-
-
 class Counterfactual:
-    """Codes the sample again with other values, and with what the formula learned from the real.
-
-    `reads` gives the columns behind each variable of the formula.
-    """
+    """Codes the sample again with other values, and with what the formula learned from the real."""
 
     def __init__(self, source: Source, design: Design) -> None:
-        self._source, self._design, self._table = source, design, source.reader.table
+        self._source = source
+        self._design = design
+        self._table = source.reader.table
         self._factors = factors_of(design.recipe.terms)
-        self.reads = {
-            name: sorted(each for each in names_in(factor) if each in self._table)
-            for name, factor in self._factors.items()
-        }
 
     @one_at_a_time
     def column(self, name: str, as_labels: bool = False) -> pd.Series:
@@ -66,10 +54,11 @@ class Counterfactual:
         )
 
     @one_at_a_time
-    def regressors(self, variables: Mapping[str, Variable]) -> Floats:
-        """Code variables on the sample, (p, n), with NaN where a value is out of range."""
+    def regressors(self, variables: Mapping[str, Variable], terms: Sequence[str]) -> Floats:
+        """Code some terms on the sample, (m, n), with NaN where a value is out of range."""
         design = self._design
-        x = matrix.encode(design.columns, variables, design.rows, len(design.y))
+        columns = [design.structure[term] for term in terms]
+        x = matrix.encode(columns, variables, design.rows, len(design.y))
         return np.where(np.isfinite(x), x, np.nan)
 
     @one_at_a_time

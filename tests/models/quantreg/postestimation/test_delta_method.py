@@ -20,15 +20,6 @@ def numbers(table, row=0):
     return tuple(table.loc[row, ["estimate", "std_error"]])
 
 
-@pytest.fixture(scope="module")
-def dynamic():
-    data = make_panel(units=60, periods=25)
-    y = data["y"].to_numpy().reshape(60, 25).copy()
-    for t in range(1, 25):
-        y[:, t] += 0.5 * y[:, t - 1]
-    return data.assign(y=y.ravel())
-
-
 @pytest.mark.parametrize(
     "given", ["z / x", "`z` * x^-1", {"r": "exp(log(z) - np.log(x))"}, lambda b: b["z"] / b["x"]]
 )
@@ -100,55 +91,6 @@ def test_bad_expressions(panel, given, message):
         fit(panel).delta_method(given)
 
 
-def test_the_long_run_sums_lags_however_they_are_written(dynamic):
-    result = fit(dynamic, "y ~ lag(y) + lag(y, 2) + x + lag(x) + z | id").bias_corrected()
-    table = result.long_run()
-    assert table["term"].tolist() == ["x", "z"]
-    expected = ratio_by_hand(result, ["x", "lag(x)"], ["lag(y)", "lag(y, 2)"], 1, -1)
-    assert numbers(table) == pytest.approx(expected, rel=1e-6)
-    assert abs(expected[0] - 2) < 2 * expected[1]
-
-    by_unit = dynamic.groupby("id")
-    data = dynamic.assign(y1=by_unit["y"].shift(), x1=by_unit["x"].shift())
-    formulas = [
-        "y ~ lag(y) + x + lag(x)",
-        "y ~ y1 + x1 + x",
-        "y ~ lag(y) + diff(x) + lag(x)",
-        "diff(y) ~ lag(y) + diff(x) + lag(x)",
-    ]
-    with quietly():
-        first, *others = (fit(data, f"{f} | id").least_squares().long_run() for f in formulas)
-    for other in others:
-        assert other["term"].tolist() == ["x"] and numbers(other) == pytest.approx(numbers(first))
-
-
-def test_the_long_run_warns_of_nickell_bias_and_of_explosive_lags(dynamic):
-    with pytest.warns(pfm.InferenceWarning, match="Nickell"):
-        assert len(fit(dynamic, "y ~ lag(y) + x | id", [0.3, 0.7]).long_run()) == 2
-    data = dynamic.assign(y=dynamic["y"] + 1.3 ** (dynamic["year"] - 1990))
-    with quietly():
-        table = fit(data, "y ~ lag(y) + x | id").long_run()
-    assert table["estimate"].isna().all() and "never dies out" in table.attrs["caveats"][-1]
-
-
-@pytest.mark.parametrize(
-    ("formula", "estimator", "message"),
-    [
-        ("y ~ x", None, "static"),
-        ("y ~ lag(y)", None, "only the outcome"),
-        ("y ~ lag(y) * x", None, "no one long-run"),
-        ("y ~ lag(y) + I(lag(y)**2) + x", None, "no one long-run"),
-        ("y ~ y1 * x", None, "no one long-run"),
-        ("lead(y, 3) ~ lag(y) + x", None, "projection"),
-        ("y ~ lag(y) + x", "unconditional", "no meaning"),
-    ],
-)
-def test_models_with_no_long_run(panel, formula, estimator, message):
-    panel = panel.assign(y1=panel.groupby("id")["y"].shift())
-    with quietly(), pytest.raises(pfm.OptionError, match=message):
-        fit(panel, f"{formula} | id", estimator=estimator).long_run()
-
-
 def test_linear_tests_on_a_list_of_quantiles(panel):
     result = fit(panel, q=[0.25, 0.75])
     each = result.t_test("x = 1")
@@ -178,3 +120,15 @@ def test_linear_tests_on_a_list_of_quantiles(panel):
 def test_degrees_of_freedom_are_those_of_dummies(panel, formula, estimator, rank):
     result = pfm.quantreg(formula, panel, estimator=estimator).fit(cov_type="cluster")
     assert (result.df_model, result.df_resid) == (rank - 1, len(panel) - rank)
+
+
+def test_a_ratio_with_a_weak_denominator_gets_the_advised_percentiles(panel):
+    model = pfm.quantreg("y ~ x + z | id", panel[panel["year"] < 1996], estimator="moments")
+    with quietly():
+        result = model.fit(cov_type="bootstrap", n_boot=99, seed=0)
+    with pytest.warns(pfm.InferenceWarning, match='method="percentile"'):
+        symmetric = result.delta_method("1 / z**2")
+    advised = result.delta_method("1 / z**2", method="percentile")
+    expected = (1 / result.bootstrap_draws["z"] ** 2).quantile([0.025, 0.975])
+    np.testing.assert_allclose(advised.loc[0, ["conf_low", "conf_high"]].astype(float), expected)
+    assert symmetric["conf_low"][0] < 0 < advised["conf_low"][0] < 4 < advised["conf_high"][0]

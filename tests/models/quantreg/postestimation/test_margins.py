@@ -133,3 +133,48 @@ def test_predictions_for_a_list_missing_rows_and_no_meaning(panel):
     )
     with pytest.raises(pfm.OptionError, match="no meaning"):
         fit(panel, estimator="unconditional").get_prediction(new)
+
+
+@pytest.mark.parametrize("term", ["diff(z)", "diff(log(z))", "log(z / lag(z))", "I(z - lag(z))"])
+def test_a_change_has_no_lasting_effect(data, term):
+    effects = fit(data, f"y ~ x + {term} | id").get_margeff()
+    assert list(effects.margeff.index) == ["x"] and "only through its changes" in str(effects)
+
+
+def test_rounding_is_not_an_effect(data):
+    result = fit(data, "y ~ z + I(center(x)**2) | id")
+    row = result.get_margeff().summary_frame().loc["x"]
+    assert row["dy/dx"] == 0 and np.isnan(row["t"])
+    beside_a_level = fit(data.assign(k=data.index % 7), "y ~ diff(k) + lag(k) | id")
+    assert beside_a_level.get_margeff().margeff["k"] == beside_a_level.params["lag(k)"]
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e5, 1e12])
+@pytest.mark.parametrize(
+    ("term", "slope"),
+    [
+        ("log1p(v)", lambda v: 1 / (1 + v)),
+        ("np.arcsinh(v)", lambda v: 1 / np.hypot(1, v)),
+        ("I(v**2)", lambda v: 2 * v),
+    ],
+)
+def test_smooth_functions_have_an_effect_at_any_scale(data, term, slope, scale):
+    v = scale * np.exp(2 * data["x"]) * (data.index % 5 > 0)
+    result = fit(data.assign(v=v), f"y ~ {term} | id", estimator="moments")
+    expected = result.params.iloc[0] * slope(v).mean()
+    assert result.get_margeff().margeff["v"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_names_and_spelling_change_no_marginal_effect(data):
+    expected = fit(data, "y ~ lag(y) + log(z) + lag(log(z)) + x:d + g | id").get_margeff()
+    renamed = data.rename(columns={"y": "y [t]", "z": "lag(z)", "x": "a:b"})
+    terms = "lag(`y [t]`, 1) + np.log(`lag(z)`) + log(lead(`lag(z)`, -1)) + d:`a:b` + C(g)"
+    actual = fit(renamed, f"`y [t]` ~ {terms} | id").get_margeff()
+    np.testing.assert_allclose(np.sort(actual.margeff), np.sort(expected.margeff), rtol=1e-5)
+
+
+def test_the_jump_that_a_derivative_misses_is_in_params(data):
+    result = fit(data.assign(y=data["y"] + 3 * (data["x"] > 0)), "y ~ x + I(x > 0) | id", 0.5)
+    with pytest.warns(pfm.InferenceWarning, match="jump in params"):
+        slope = result.get_margeff().margeff["x"]
+    assert (slope, result.params["I(x > 0)"]) == pytest.approx((1, 3), abs=0.4)
