@@ -125,10 +125,10 @@ def _read(estimates: Estimates, hypothesis: Any, joint: bool) -> Restrictions:
     except OptionError as error:
         if len(estimates.values) == 1:
             raise
-        # Blank names, which no equation can hold: only a matrix spans quantiles.
+        # No equation can hold these labels, so only weights span quantiles.
         with suppress(OptionError):
             if not isinstance(hypothesis, str):
-                return read_restrictions(hypothesis, ["\0"] * estimates.values.size)
+                return read_restrictions(hypothesis, list(estimates.index()))
         kind = "quantile" if estimates.axis == "q" else estimates.axis
         raise OptionError(
             f"{error} It is tested at every {kind}. To compare {kind}s, give a matrix with "

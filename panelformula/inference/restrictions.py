@@ -158,7 +158,8 @@ def _parse(text: str, terms: Sequence[str]) -> list[tuple[str, Floats]]:
             sides.append("0")
         for left, right in pairwise(side.strip() for side in sides):
             try:
-                row = _linear(ast.parse(f"({left}) - ({right})", mode="eval").body, coded)
+                trees = [ast.parse(side, mode="eval").body for side in (left, right)]
+                row = _linear(trees[0], coded) - _linear(trees[1], coded)
             except (SyntaxError, ArithmeticError, RecursionError):
                 raise OptionError(
                     f"Cannot read {text!r} as a linear hypothesis. Write sums of terms times "

@@ -123,12 +123,14 @@ def test_degrees_of_freedom_are_those_of_dummies(panel, formula, estimator, rank
 
 
 def test_a_ratio_with_a_weak_denominator_gets_the_advised_percentiles(panel):
-    model = pfm.quantreg("y ~ x + z | id", panel[panel["year"] < 1996], estimator="moments")
+    model = pfm.quantreg("y ~ x + z | id", panel[panel["year"] < 1994], estimator="moments")
     with quietly():
         result = model.fit(cov_type="bootstrap", n_boot=99, seed=0)
     with pytest.warns(pfm.InferenceWarning, match='method="percentile"'):
-        symmetric = result.delta_method("1 / z**2")
-    advised = result.delta_method("1 / z**2", method="percentile")
-    expected = (1 / result.bootstrap_draws["z"] ** 2).quantile([0.025, 0.975])
+        symmetric = result.delta_method("1 / (z - 0.2)**2")
+    advised = result.delta_method("1 / (z - 0.2)**2", method="percentile")
+    expected = (1 / (result.bootstrap_draws["z"] - 0.2) ** 2).quantile([0.025, 0.975])
     np.testing.assert_allclose(advised.loc[0, ["conf_low", "conf_high"]].astype(float), expected)
-    assert symmetric["conf_low"][0] < 0 < advised["conf_low"][0] < 4 < advised["conf_high"][0]
+    assert (
+        symmetric["conf_low"][0] < 0 < advised["conf_low"][0] < 1 / 0.3**2 < advised["conf_high"][0]
+    )

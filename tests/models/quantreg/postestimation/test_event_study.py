@@ -74,7 +74,7 @@ def test_errors(data):
         result.plot_event_study("x")
     with pytest.raises(pfm.OptionError, match="onset must be"):
         result.plot_event_study(onset=7)
-    with pytest.raises(pfm.OptionError, match="nothing to test"):
+    with quietly(), pytest.raises(pfm.OptionError, match="nothing to test"):
         result.test_pretrends("k", onset=-3)
     with quietly():
         twice = fit(data, "y ~ C(k, Treatment(-1)):x + C(k, Treatment(-1)):treated | id + year")
@@ -131,7 +131,7 @@ def test_a_signed_control_is_not_the_event_study(data, control):
 @pytest.mark.parametrize("control", ["C(year, Treatment(1995))", "C(age, Treatment(6))", "C(k)"])
 def test_dummies_for_the_calendar_or_for_age_are_controls(data, control):
     data = data.assign(age=data["year"] - 1990 + data["id"] % 4)
-    with pytest.raises(pfm.OptionError, match="Cannot tell"):
+    with quietly(), pytest.raises(pfm.OptionError, match="Cannot tell"):
         fit(data, f"y ~ x + {control} | id").event_study()
 
 

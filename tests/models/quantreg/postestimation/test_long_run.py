@@ -73,7 +73,7 @@ def mean_long_run(data, formula):
     "formula",
     [
         "lead(log(y), 1) ~ log(y) + lead(x) + x",
-        "lead(log(y), k=2) ~ log(lead(y)) + lead(x, 2) + lag(x, -1)",
+        "diff(log(lead(y, k=1))) ~ log(y) + lag(x, -1) + x",
         "np.log(y) ~ log(lag(y)) + x + I(x - lag(x))",
         "log(y / lag(y)) ~ lag(log(y)) + I(100 * diff(x)) + lag(x)",
         "diff(log(y)) ~ np.log(lag(y, 1)) + I((x + lag(x)) / 2) + diff(x)",
@@ -105,8 +105,8 @@ def test_a_pooled_model_takes_its_units_from_the_index(dynamic, formula):
 
 
 def test_a_model_in_differences_has_the_long_run_of_the_difference(dynamic):
-    result = fit(dynamic, "diff(y) ~ lag(diff(y)) + diff(x) + diff(lag(x)) | id").least_squares()
     with quietly():
+        result = fit(dynamic, "diff(y) ~ lag(diff(y)) + diff(x) + diff(lag(x)) | id")
         table = result.long_run()
     expected = ratio_by_hand(result, ["diff(x)", "diff(lag(x))"], ["lag(diff(y))"], 1, -1)
     assert table["term"].tolist() == ["diff(x)"] and numbers(table) == pytest.approx(expected)
