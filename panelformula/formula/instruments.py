@@ -66,7 +66,8 @@ def check_sides(
                 raise FormulaError(f"{both_sides}. {fix}")
             notify(
                 f"{both_sides} that holds the same value. The estimates are consistent only if "
-                f"{other} is unrelated to the error all the same. Otherwise: {fix}"
+                f"{other} is unrelated to the error even so. If it is not, make it endogenous too "
+                "or remove it."
             )
 
 

@@ -233,7 +233,7 @@ def _pieces(text: str) -> Iterator[tuple[str, int]]:
 
 
 def _outcome(text: str) -> Factor:
-    aliased = Aliased(text, every_backtick=False)
+    aliased = Aliased(text, hide_strings=True)
     tree = _tree(aliased, intercept=False)
     if not isinstance(tree, Token) or tree.kind not in (Token.Kind.NAME, Token.Kind.PYTHON):
         raise FormulaError(
@@ -269,9 +269,16 @@ def _unreadable(aliased: Aliased, cause: str) -> FormulaError:
 
 def _expand(text: str, intercept: bool) -> list[Term]:
     """Multiply a part of the formula out into its terms."""
-    aliased = Aliased(text, every_backtick=False)
+    aliased = Aliased(text, hide_strings=True)
     tree = _tree(aliased, intercept)
-    _check_operators(tree, aliased)
+    nodes = [tree]
+    for node in nodes:
+        if isinstance(node, ASTNode):
+            nodes.extend(node.args)
+        elif node and (name := aliased.names.get(node.token, "")).isidentifier():
+            # With or without backticks, it is one variable.
+            node.token = name
+    _check_operators(nodes, aliased)
     try:
         terms = list(tree.to_terms()) if tree else []
     except (FormulaicError, ValueError, TypeError, KeyError, AttributeError) as error:
@@ -288,11 +295,11 @@ def _expand(text: str, intercept: bool) -> list[Term]:
     return [Term(_restored(factor, aliased) for factor in term.factors) for term in terms]
 
 
-def _check_operators(tree: Any, aliased: Aliased) -> None:
-    """Refuse a power that would silently vanish, and a formula that expands past the limit."""
-    nodes = [tree]
-    for node in nodes:
-        nodes.extend(node.args if isinstance(node, ASTNode) else ())
+def _check_operators(nodes: Sequence[Any], aliased: Aliased) -> None:
+    """Refuse a power that would silently vanish, and a formula that expands past the limit.
+
+    `nodes` are those of the formula's tree, each before its branches.
+    """
     # The most terms that each node can expand to, from the leaves up.
     sizes: dict[int, float] = {}
     for node in reversed(nodes):

@@ -14,9 +14,9 @@ BY_ROW_ORDER = re.compile(
 )
 # A name between backticks, or a string.
 QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
-_QUOTED_OR_NAME = re.compile(rf"{QUOTED}|(?<!\w)[^\W\d]\w*")
+_QUOTED_OR_NAME = re.compile(rf"(?:\b[rfbu]{{1,2}}(?=['\"]))?(?:{QUOTED})|(?<!\w)[^\W\d]\w*")
 _QUOTED_OR_DOTTED = re.compile(rf"{QUOTED}|(?<![\w.@])([^\W\d]\w*(?:\.\w*)+)(\()?")
-_ALIAS = re.compile(r"\b_quoted_\d+\b")
+_ALIAS = re.compile(r"'_quoted_\d+'|\b_quoted_\d+\b")
 # The accessors of pandas that take a column as it is spelt.
 _TEXT_ACCESSORS = ("str", "cat")
 # Methods that compare a column with their arguments, and those that look it up in their first.
@@ -45,13 +45,9 @@ def translation(text: str) -> str:
     return next(hints, "")
 
 
-def _is_python_name(name: str) -> bool:
-    return name.isidentifier() and not keyword.iskeyword(name)
-
-
 def quote(name: str) -> str:
     """Return a column's name as an expression must spell it."""
-    return name if _is_python_name(name) else f"`{name}`"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
 def quote_dotted_names(text: str, columns: Container[str]) -> str:
@@ -71,41 +67,48 @@ def quote_dotted_names(text: str, columns: Container[str]) -> str:
 
 
 class Aliased:
-    """Text in which stand-ins replace the names that Python cannot read, or would alter.
+    """Text with stand-ins for what Python or formulaic cannot read, or would alter.
 
-    Python folds some letters outside ASCII, such as µ. Unless `every_backtick` is to go, ordinary
-    names between backticks stay.
+    Python folds some letters outside ASCII, such as µ, and knows no backticks. formulaic garbles
+    some names between them, and counts the brackets inside a string such as "(2, 5]".
     """
 
-    def __init__(self, text: str, every_backtick: bool) -> None:
-        aliases: dict[str, str] = {}
+    def __init__(self, text: str, hide_strings: bool) -> None:
         self.names: dict[str, str] = {}
         self._spellings: dict[str, str] = {}
+        self._aliases: dict[str, str] = {}
+        self._hide_strings = hide_strings
+        self.text = _QUOTED_OR_NAME.sub(self._stand_in, text)
 
-        def stand_in(match: re.Match[str]) -> str:
-            written = match[0]
-            name = written.strip("`")
-            if written[0] == "`":
-                stays = not every_backtick and name.isascii() and _is_python_name(name)
-            else:
-                stays = written[0] in "'\"" or name.isascii()
-            if stays:
-                return written
-            alias = aliases.setdefault(name, f"_quoted_{len(aliases)}")
-            self.names[alias] = name
-            self._spellings.setdefault(alias, written)
-            return alias
+    def _stand_in(self, match: re.Match[str]) -> str:
+        written = match[0]
+        if written[-1] in "'\"":
+            return self._hide_string(written) if self._hide_strings else written
+        name = written.strip("`")
+        if name == written and name.isascii():
+            return written
+        alias = self._aliases.setdefault(name, f"_quoted_{len(self._aliases)}")
+        self.names[alias] = name
+        self._spellings.setdefault(alias, written)
+        return alias
 
-        self.text = _QUOTED_OR_NAME.sub(stand_in, text)
+    def _hide_string(self, written: str) -> str:
+        try:
+            spelling = ast.unparse(ast.parse(written, mode="eval"))
+        except SyntaxError:
+            return written
+        alias = self._aliases.setdefault(f"`{spelling}", f"'_quoted_{len(self._aliases)}'")
+        self._spellings[alias] = spelling
+        return alias
 
     def restore(self, text: str) -> str:
-        """Put the names back, as they were written."""
+        """Put back what the stand-ins replaced."""
         return _ALIAS.sub(lambda match: self._spellings.get(match[0], match[0]), text)
 
 
 def parse_expression(expression: str) -> tuple[ast.Expression, Aliased]:
     """Return an expression's syntax tree, and the stand-ins for names that it holds."""
-    aliased = Aliased(expression, every_backtick=True)
+    aliased = Aliased(expression, hide_strings=False)
     return ast.parse(aliased.text.strip(), mode="eval"), aliased
 
 

@@ -15,10 +15,9 @@ from panelformula._errors import (
 )
 from panelformula._typing import Bools
 from panelformula.data.accounting import drop_columns, require_regressors
+from panelformula.data.design import Design, Dropped, Grouping, Instruments
 from panelformula.data.panel_data import FactorRule
-from panelformula.data.types import Design, Dropped, Grouping
 from panelformula.formula.source import Source
-from panelformula.linalg.groups import compress
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.options import Factors
 from panelformula.models.quantreg.factors.period_means import fit_factors
@@ -55,7 +54,7 @@ def bind(
         and before.design.terms == design.terms
         and np.array_equal(before.design.rows, design.rows)
     ):
-        return replace(before, design=design)
+        return replace(before, design=replace(design, instruments=before.design.instruments))
     if method.accepts.needs_time and design.time is None:
         source.require_time(design, f'estimator="{method.name}"')
     declared = {each.name: each for each in design.effects}
@@ -70,7 +69,11 @@ def bind(
     dropped = drop_columns(design.dropped, names, estimator.kept, estimator.absorbed, absorber)
     require_regressors(estimator.kept, dropped, ", or use fewer factors" * bool(rule))
     if design.instruments:
-        _check_instruments(design, estimator)
+        usable = _usable_instruments(design, estimator)
+        if usable.names != design.instruments.names:
+            design = replace(design, instruments=usable)
+            prepared = method.prepare(design.panel_data(rule), design.terms, list(declared))
+            estimator = method(prepared.data)
     if rule:
         _report_factors(rule, estimator)
     effects = [design.time if name is None else declared[name] for name in prepared.effects]
@@ -104,22 +107,14 @@ def _design(
 def _without(design: Design, short: Bools, name: str) -> Design:
     """Leave out whole units that are too short, and count their observations."""
     assert design.unit is not None
-    keep, time, instruments = np.flatnonzero(~short), design.time, design.instruments
+    keep = np.flatnonzero(~short)
+    instruments = design.instruments
     if len(np.unique(design.unit.codes[keep])) < 2:
         raise DataError(
             f'The units are too short for estimator="{name}": each needs more observations than a '
             "constant and the regressors that vary within it. Use fewer of those, or wider units."
         )
-
-    def cut(each: Grouping) -> Grouping:
-        return Grouping(
-            each.name, compress(each.codes[keep]), each.labels[np.unique(each.codes[keep])]
-        )
-
-    if time is not None:
-        periods, positions = cut(time), time.positions[np.unique(time.codes[keep])]
-        time = replace(time, codes=periods.codes, labels=periods.labels, positions=positions)
-    effects = tuple(map(cut, design.effects))
+    effects = tuple(effect.on_rows(keep) for effect in design.effects)
     return replace(
         design,
         y=design.y[keep],
@@ -127,11 +122,11 @@ def _without(design: Design, short: Bools, name: str) -> Design:
         instruments=instruments
         and replace(instruments, values=instruments.values.take(keep, axis=1)),
         weights=None if design.weights is None else design.weights[keep],
-        unit=effects[0] if design.absorbs_unit else cut(design.unit),
+        unit=effects[0] if design.absorbs_unit else design.unit.on_rows(keep),
         effects=effects,
-        time=time,
+        time=design.time and design.time.on_rows(keep),
         observed=design.observed[:, keep],
-        groups=tuple(map(cut, design.groups)),
+        groups=tuple(group.on_rows(keep) for group in design.groups),
         rows=design.rows[keep],
         dropped=Dropped(
             {**design.dropped.rows, "unit too short": int(short.sum())}, design.dropped.columns
@@ -139,32 +134,35 @@ def _without(design: Design, short: Bools, name: str) -> Design:
     )
 
 
-def _check_instruments(design: Design, estimator: Estimator) -> None:
-    """Raise unless there is a usable instrument for each endogenous regressor."""
-    assert design.instruments is not None
-    names, count = np.array(design.instruments.names), design.instruments.n_endogenous
-    basis, own = estimator.mean_regression.instruments, slice(-len(names), None)
-    if (absorbed := basis.absorbed[own]).any():
+def _usable_instruments(design: Design, estimator: Estimator) -> Instruments:
+    """Leave out absorbed and collinear instruments, and raise if too few remain."""
+    instruments = design.instruments
+    assert instruments is not None
+    names = np.array(instruments.names)
+    basis = estimator.mean_regression.instruments
+    kept = basis.kept[-len(names) :]
+    absorbed = basis.absorbed[-len(names) :]
+    reasons = ""
+    if absorbed.any():
         fault = "is absorbed by the fixed effects" if design.effects else "is constant"
-        raise EstimationError(
-            f"The instrument {listed(names[absorbed])} {fault}, so it cannot move any regressor. "
-            "Remove it, or the fixed effect within which it does not vary."
+        reasons += f" {listed(names[absorbed])} {fault}."
+    if (collinear := ~kept & ~absorbed).any():
+        reasons += (
+            f" {listed(names[collinear])} is collinear with the controls or other instruments."
         )
-    endogenous = np.array(design.terms[-count:])[estimator.basis.kept[-count:]]
-    usable, idle = int(basis.kept[own].sum()), names[~basis.kept[own]]
-    collinear = f" {listed(idle)} is collinear with the controls or other instruments." * bool(
-        len(idle)
-    )
+    last = slice(-instruments.n_endogenous, None)
+    endogenous = np.array(design.terms[last])[estimator.basis.kept[last]]
     if not len(endogenous):
         raise EstimationError("No endogenous regressor is left to instrument. Remove 'd ~ z'.")
-    if usable < len(endogenous):
+    if kept.sum() < len(endogenous):
         raise EstimationError(
-            f"There are too few instruments: {counted(usable, 'instrument')} for "
+            f"There are too few instruments: {counted(int(kept.sum()), 'instrument')} for "
             f"{counted(len(endogenous), 'endogenous regressor')} ({listed(endogenous)})."
-            f"{collinear} Give at least one for each."
+            f"{reasons} Give at least one for each."
         )
-    if collinear:
-        warn(f"Left out of the instruments:{collinear}", DataWarning)
+    if reasons:
+        warn(f"Left out of the instruments:{reasons}", DataWarning)
+    return replace(instruments, names=tuple(names[kept].tolist()), values=instruments.values[kept])
 
 
 def _report_factors(rule: FactorRule, estimator: Estimator) -> None:

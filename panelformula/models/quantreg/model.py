@@ -190,10 +190,9 @@ class QuantileModel(Model):
         return model
 
     def _require_periods(self, design: Design, purpose: str) -> None:
-        """Raise unless every observation has a period. Those of a cross-section may share one."""
-        if design.unit or self._source.panel.time is None:
-            self._source.require_time(design, purpose)
-        elif design.time is None:
+        """Raise unless every observation has a period, which it may share with others."""
+        self._source.require_order(purpose)
+        if design.time is None:
             raise DataError(f"{purpose} needs every observation's period. Drop those with none.")
 
     def fit(

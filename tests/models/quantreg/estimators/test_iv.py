@@ -154,7 +154,7 @@ def test_no_solution_is_an_error():
     [
         ("y ~ 1 | id | d + x ~ z", {}, "too few instruments: 1 instrument for 2"),
         ("y ~ x | id | d ~ I(2 * x)", {}, "too few instruments.*collinear"),
-        ("y ~ x | id | d ~ z + I(id % 2)", {}, "is absorbed by the fixed effects"),
+        ("y ~ x | id | d ~ I(id % 2)", {}, "too few instruments.*is absorbed by the fixed effects"),
         (ONE, {"estimator": "exact"}, 'cannot use instruments. These can: estimator="iv"'),
         ("y ~ x | id", {"estimator": "iv"}, "needs instruments"),
         (ONE, {"factors": 1}, "factors= does not apply"),
