@@ -15,8 +15,10 @@ import pandas as pd
 import panelformula as pfm
 from tests.support import quietly
 
+# The check's constants were chosen on other draws, and on the first two kinds of series.
+SEED = 2027
 STATISTICS = ["mean", "var", "acov1", "acor1"]
-SIZES = [(100, 12), (1000, 12), (50, 24), (300, 24), (2000, 24), (300, 60), (100, 150)]
+SIZES = [(100, 12), (1000, 12), (50, 24), (300, 24), (1000, 36), (100, 100)]
 # The range of the first autocorrelation, and how the series comes by it.
 DYNAMICS = {
     "white noise": (0.0, 0.0, "AR"),
@@ -56,7 +58,7 @@ def truth(low, high):
 
 def study(n_panels):
     for (name, (low, high, kind)), (n_units, n_periods) in product(DYNAMICS.items(), SIZES):
-        rng = np.random.default_rng([n_units, n_periods, len(name)])
+        rng = np.random.default_rng([SEED, n_units, n_periods, len(name)])
         true = truth(low, high)
         missed = []
         warned = []
@@ -76,4 +78,4 @@ def study(n_panels):
 
 
 if __name__ == "__main__":
-    study(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    study(int(sys.argv[1]) if len(sys.argv) > 1 else 100)

@@ -15,7 +15,8 @@ print(corrected.summary())
 
 print(f"Mean autocorrelation, naive: {result.params['mean(acor1)']:.2f}")
 
-print(corrected.diagnostics().drop(columns="advice").head(5).round(3).to_string(index=False))
+checks = corrected.diagnostics().drop(columns=["advice", "code"])
+print(checks.head(5).round(3).to_string(index=False))
 
 roads = pfm.datasets.load("driving")
 formula = "log(totfatrte) ~ 1 | state + year"
@@ -35,13 +36,18 @@ with warnings.catch_warnings():
         print(checks.loc[~checks["passed"], ["check", "term", "statistic"]].round(2))
 
 naive = pfm.heterogeneity(formula, roads, subset="year >= 1990").fit()
-for each in (naive, states):
-    print(each.cdf("acor1", at=0.3).round(2).to_string(index=False))
+for fit in (naive, states):
+    print(fit.cdf("acor1", at=0.3).round(2).to_string(index=False))
 
 for periods in (12, 48):
     data = pfm.simulate.okui_yanagi(2000, periods, seed=0)
-    fit, truth = pfm.heterogeneity("y ~ 1 | id", data).fit(), data["true_acor1"].mean()
-    before, after = (each.params["mean(acor1)"] - truth for each in (fit, fit.bias_corrected()))
+    truth = data["true_acor1"].mean()
+    fit = pfm.heterogeneity("y ~ 1 | id", data).fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pfm.InferenceWarning)  # other moments keep some bias
+        jackknifed = fit.bias_corrected()
+    before = fit.params["mean(acor1)"] - truth
+    after = jackknifed.params["mean(acor1)"] - truth
     print(f"T = {periods}: naive {before:+.3f}, jackknife {after:+.3f}")
 
 plt.show()

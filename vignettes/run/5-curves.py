@@ -27,7 +27,7 @@ print(same.conf_int(changes, n_boot=99, seed=0, progress=False).loc[0.5].round(3
 skewed = pfm.npquantreg("y ~ x | id", pfm.simulate.deconvolution(errors="chi2", seed=1)).fit()
 
 parallel = pfm.npquantreg("y ~ x | id", data).fit()
-print(parallel.diagnostics().drop(columns="advice").round(3).to_string(index=False))
+print(parallel.diagnostics().drop(columns=["advice", "code"]).round(3).to_string(index=False))
 
 local = pfm.npquantreg("diff(log(totfatrte)) ~ change | state + year", roads).fit(0.5)
 print(local.conf_int(changes, n_boot=99, seed=0, progress=False).loc[0.5].round(3))

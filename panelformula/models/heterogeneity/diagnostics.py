@@ -31,12 +31,12 @@ _MOST_WANDERING = 0.7
 _SLOPE_SHARE = 0.05
 # Later lags add little to the check of the remaining bias, and their moments grow quadratically.
 _LAGS_SIMULATED = 2
-# In standard errors. A bias this large takes a 95% interval's coverage down to 88%. A lower limit
+# In standard errors. A bias this large takes a 95% interval's coverage down to 91%. A lower limit
 # draws caveats on panels that cover, since a dozen moments are checked, each with some noise. See
 # tests/replication/short_series.py.
-_TOLERABLE_BIAS = 0.75
+_TOLERABLE_BIAS = 0.6
 # The simulated bias must pass this many of its own standard errors.
-_CLEAR_OF_NOISE = 3.0
+_CLEAR_OF_NOISE = 2.5
 
 _USE_CHANGES = Remedy("model the outcome's change with diff()")
 _ADD_PERIOD_EFFECTS = Remedy("add period effects after the bar", unless=("period effects",))
