@@ -13,6 +13,8 @@ from panelformula._errors import (
     PanelFormulaWarning,
 )
 from panelformula.datasets import simulate
+from panelformula.models.did.model import did
+from panelformula.models.did.results import DidResults
 from panelformula.models.heterogeneity.model import heterogeneity
 from panelformula.models.heterogeneity.results import HeterogeneityResults
 from panelformula.models.local_projections.model import local_projections
@@ -31,6 +33,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DidResults",
     "EstimationError",
     "Factors",
     "FormulaError",
@@ -45,6 +48,7 @@ __all__ = [
     "QuantileProcessResults",
     "QuantileResults",
     "datasets",
+    "did",
     "etable",
     "heterogeneity",
     "local_projections",

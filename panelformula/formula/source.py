@@ -82,7 +82,7 @@ class Source:
         self._unit = self.roles.unit.grouping if self.roles.unit else None
         self._effects = [effect.grouping for effect in self.roles.effects]
         self._weights = None if weights is None else reader.weights(weights)
-        self._subset = (
+        self.subset = (
             None if subset is None else read_subset(subset, reader, self.panel, namespace)
         )
         options = (unit, weights, subset, *observed)
@@ -212,8 +212,8 @@ class Source:
     ) -> Selection:
         """Choose the observations that have everything that the model needs."""
         selection = Selection(self.reader.table.index, self._strict, self.reader.notify)
-        if self._subset is not None:
-            selection.drop(~self._subset, "outside the subset")
+        if self.subset is not None:
+            selection.drop(~self.subset, "outside the subset")
         for grouping in (self._unit, *self._effects, self.panel.time if self._unit else None):
             if grouping is not None:
                 selection.require(grouping.name, grouping.codes >= 0)
@@ -318,7 +318,7 @@ class Source:
     @property
     def n_units(self) -> int:
         """The number of units in the subset, before any row is dropped."""
-        codes = self._effects[0].codes[slice(None) if self._subset is None else self._subset]
+        codes = self._effects[0].codes[slice(None) if self.subset is None else self.subset]
         return int(np.count_nonzero(np.bincount(codes + 1)[1:]))
 
     def lagged_outcomes(self, design: Design) -> list[str]:

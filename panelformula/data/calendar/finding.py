@@ -21,7 +21,7 @@ _LIKE_TIME = re.compile(
 _LIKE_UNIT = re.compile(r"(id|code|key)$|^(i|unit|entity|firm|country|state|person|household)$")
 
 
-def _likeness_to_time(table: Table, level: str) -> int:
+def likeness_to_time(table: Table, level: str) -> int:
     """Return 2 for a level that is a period, 1 for one that may be, and under 0 for a unit."""
     try:
         values = read_periods(table.column(level)).values
@@ -39,8 +39,8 @@ def unit_level(table: Table, time: str | None) -> tuple[str | None, str]:
     first, second = table.levels
     if time in table.levels:
         return (second if time == first else first), ""
-    first_likeness = _likeness_to_time(table, first)
-    second_likeness = _likeness_to_time(table, second)
+    first_likeness = likeness_to_time(table, first)
+    second_likeness = likeness_to_time(table, second)
     if first_likeness != second_likeness:
         return (first if first_likeness < second_likeness else second), ""
     if first_likeness == 2:
