@@ -82,9 +82,7 @@ class Source:
         self._unit = self.roles.unit.grouping if self.roles.unit else None
         self._effects = [effect.grouping for effect in self.roles.effects]
         self._weights = None if weights is None else reader.weights(weights)
-        self.subset = (
-            None if subset is None else read_subset(subset, reader, self.panel, namespace)
-        )
+        self.subset = None if subset is None else read_subset(subset, reader, self.panel, namespace)
         options = (unit, weights, subset, *observed)
         self._named_in_options = {name for name in options if isinstance(name, str)}
         self._warn_of_labelled_periods()

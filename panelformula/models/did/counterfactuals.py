@@ -85,7 +85,13 @@ def interpolated_changes(
     n_below = c0.values.searchsorted(t0.values, side="right")
     left = c0.values.take(n_below - 1, mode="clip")
     right = c0.values.take(n_below, mode="clip")
-    shifts = [c1.quantile(c0.cdf(knots)) - knots for knots in (left, right)]
+    # Equal controls stand side by side, and y lies between the last of one run and the first of
+    # the next.
+    ranks_left = c0.cdf(left)
+    below = c0.share_below(right)
+    ranks_right = below + (c0.cdf(right) - below) / c0.count(right)
+    ranks_left[:, n_below == 0] = ranks_right[:, n_below == 0]
+    shifts = c1.quantile(ranks_left) - left, c1.quantile(ranks_right) - right
     moved = t0.values + _between(t0.values, left, right, *shifts)
     return mix([*parts, Distribution(moved, t0.masses)])
 

@@ -394,7 +394,7 @@ class DidResults(Results):
         return tables
 
     def _table_columns(self, alpha: float) -> list[Column]:
-        """Add a column for the mean effects, and say who the controls are."""
+        """Add a column for the mean effects."""
         columns = super()._table_columns(alpha)
         everywhere = [check for check in self._diagnostics if not check.quantiles]
         mean = columns[0]._replace(
@@ -402,5 +402,4 @@ class DidResults(Results):
             estimates=self._mean_estimates.table(alpha).set_index("term"),
             caveats=caveats_among(everywhere),
         )
-        controls = {"Controls": _CONTROLS[self._fit.study.control]}
-        return [column._replace(facts={**column.facts, **controls}) for column in (*columns, mean)]
+        return [*columns, mean]
