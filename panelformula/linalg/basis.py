@@ -1,4 +1,4 @@
-"""Regressors made orthonormal net of the effects, with collinear ones found on the way."""
+"""Regressors made orthonormal net of the fixed effects, with collinear ones found on the way."""
 
 from dataclasses import dataclass
 
@@ -14,22 +14,26 @@ from panelformula.linalg.products import combine_in_place, gram, gram_diagonal, 
 _COLLINEAR = 5e-7
 # Twice the spacing of doubles: what centring a large value loses.
 _ROUNDING = 4e-16
+# A kept column's part in a left-out one, as a share of the latter. Well above `_COLLINEAR`'s noise.
+_INVOLVED = 1e-5
+# A Cholesky pivot under this share of its diagonal has lost five digits, so QR is used instead.
+_WELL_CONDITIONED = 1e-5
 
 
 @dataclass(frozen=True)
 class Basis:
-    """An orthonormal stand-in for the regressors.
+    """An orthonormal stand-in for p regressors of rank r.
 
     Attributes
     ----------
-    x
-        The columns, (r, n), orthogonal to the effects and with a weighted mean square of one.
-    to_slopes
-        Turns their coefficients into the regressors' slopes, (p, r). Left-out rows are zero.
-    kept, absorbed
-        Which regressors are in, and which are out because the effects leave nothing of them.
-    collinear
-        Whether slope i changes its meaning because column j is left out, (p, p).
+    x : (r, n) array
+        Orthogonal to the fixed effects and to each other, with a weighted mean square of one.
+    to_slopes : (p, r) array
+        Turns their coefficients into the regressors' slopes. Left-out regressors' rows are zero.
+    kept, absorbed : (p,) array
+        Which regressors are in, and which are out because the fixed effects leave nothing of them.
+    collinear : (p, p) array
+        Whether slope i changes its meaning because regressor j is left out.
     """
 
     x: Floats
@@ -40,57 +44,81 @@ class Basis:
 
     @property
     def from_slopes(self) -> Floats:
-        """The inverse of `to_slopes`, with zeros for the columns left out."""
-        mix = np.zeros(self.to_slopes.shape[::-1])
-        mix[:, self.kept] = np.linalg.inv(self.to_slopes[self.kept])
-        return mix
+        """The inverse of `to_slopes`, (r, p), with zeros for the regressors left out."""
+        inverse = np.zeros(self.to_slopes.shape[::-1])
+        inverse[:, self.kept] = np.linalg.inv(self.to_slopes[self.kept])
+        return inverse
 
 
 def orthonormalize(x: Floats, weights: Floats, effects: BlockSolve | None) -> Basis:
-    """Build the basis. Of collinear columns, the later ones are left out."""
-    p, n = x.shape
-    mean, centring = inner(x, weights) / n, np.eye(p)
+    """Build the basis. Of collinear regressors, the later ones are left out.
+
+    Parameters
+    ----------
+    x : (p, n) array
+        The regressors. A constant, if there is one, comes first.
+    weights : (n,) array
+        They average one.
+    effects : BlockSolve or None
+        The fixed effects' least squares under the same weights.
+    """
+    n_terms, n_obs = x.shape
+    # Centring first, where a constant allows it, keeps the digits of a regressor such as the year.
+    means = inner(x, weights) / n_obs
+    shift = np.zeros(n_terms)
+    centring = np.eye(n_terms)
     if effects is not None:
-        shift = mean if effects.spans_constant else np.zeros(p)
-    elif p and x[0, 0] != 0 and x[0].min() == x[0].max():
-        shift = np.append(0.0, mean[1:])
+        if effects.spans_constant:
+            shift = means
+    elif n_terms and x[0, 0] != 0 and x[0].min() == x[0].max():
+        shift = np.append(0.0, means[1:])
         centring[0] -= shift / x[0, 0]
-    else:
-        shift = np.zeros(p)
-    left = x - shift[:, None]
-    spread = np.sqrt(gram_diagonal(left, weights) / n)
+    within = x - shift[:, None]
+    spread = np.sqrt(gram_diagonal(within, weights) / n_obs)
     if effects is not None:
-        effects.residuals(left, out=left)
-    floor = _COLLINEAR * spread + 8 * _ROUNDING * np.abs(shift)
+        effects.residuals(within, out=within)
+    negligible = _COLLINEAR * spread + 8 * _ROUNDING * np.abs(shift)
 
-    triangle = _triangle(left, weights)
-    size = np.linalg.norm(triangle, axis=0)
-    kept, frame = np.zeros(p, dtype=bool), np.empty((len(triangle), 0))
-    for j, column in enumerate(triangle.T):
-        for _ in range(2):
-            column = column - frame @ (frame.T @ column)
-        if (length := np.linalg.norm(column)) > floor[j]:
-            kept[j], frame = True, np.column_stack([frame, column / length])
-    transform = np.zeros((p, kept.sum()))
-    transform[kept] = np.linalg.inv(frame.T @ triangle[:, kept] / size[kept]) / size[kept, None]
+    # The triangle's columns have the same lengths and angles as the regressors, in p dimensions.
+    triangle = _triangular_factor(within, weights)
+    lengths = np.linalg.norm(triangle, axis=0)
+    kept, axes = _gram_schmidt(triangle, negligible)
+    transform = np.zeros((n_terms, kept.sum()))
+    transform[kept] = np.linalg.inv(axes.T @ triangle[:, kept] / lengths[kept])
+    transform[kept] /= lengths[kept, None]
+    absorbed = lengths <= negligible
 
-    absorbed = size <= floor
-    # Each left-out column as a combination of the kept ones: those in it lose their meaning.
-    combinations = transform @ frame.T @ triangle[:, ~kept] * ~absorbed[~kept] - np.eye(p)[:, ~kept]
-    combinations = np.abs(centring @ combinations) * size[:, None]
+    # Each left-out regressor is a combination of kept ones, whose slopes then lose their meaning.
+    combinations = transform @ axes.T @ triangle[:, ~kept] * ~absorbed[~kept]
+    combinations -= np.eye(n_terms)[:, ~kept]
+    parts = np.abs(centring @ combinations) * lengths[:, None]
     collinear = np.diag(~kept)
-    collinear[:, ~kept] |= combinations > 1e-5 * size[~kept]
-    return Basis(
-        combine_in_place(transform.T, left), centring @ transform, kept, absorbed, collinear
-    )
+    collinear[:, ~kept] |= parts > _INVOLVED * lengths[~kept]
+    orthonormal = combine_in_place(transform.T, within)
+    return Basis(orthonormal, centring @ transform, kept, absorbed, collinear)
 
 
-def _triangle(columns: Floats, weights: Floats) -> Floats:
-    """Return R with ``R'R`` the weighted mean cross-product; by QR when that is ill-conditioned."""
+def _triangular_factor(columns: Floats, weights: Floats) -> Floats:
+    """Return R such that ``R'R`` is the weighted mean cross-product of `columns`, (p, n)."""
     if not len(columns):
         return np.empty((0, 0))
     products = gram(columns, weights) / len(weights)
     triangle, failed = linalg.lapack.dpotrf(products)
-    if not failed and np.all(triangle.diagonal() ** 2 > 1e-5 * products.diagonal()):
+    if not failed and np.all(triangle.diagonal() ** 2 > _WELL_CONDITIONED * products.diagonal()):
         return triangle
     return np.asarray(np.linalg.qr((columns * np.sqrt(weights / len(weights))).T, mode="r"))
+
+
+def _gram_schmidt(matrix: Floats, negligible: Floats) -> tuple[Bools, Floats]:
+    """Return which columns add more than a `negligible` length, and orthonormal axes for them."""
+    kept = np.zeros(matrix.shape[1], dtype=bool)
+    axes = np.empty((len(matrix), 0))
+    for j, column in enumerate(matrix.T):
+        # The second pass removes the rounding error of the first.
+        for _ in range(2):
+            column = column - axes @ (axes.T @ column)
+        length = np.linalg.norm(column)
+        if length > negligible[j]:
+            kept[j] = True
+            axes = np.column_stack([axes, column / length])
+    return kept, axes

@@ -1,4 +1,4 @@
-"""The regressors of a panel model, held without a single dummy column."""
+"""The design matrix of a panel model, held without a single dummy column."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,20 +20,27 @@ _CHUNK_ROWS = 1 << 17
 
 @dataclass(frozen=True)
 class Layout:
-    """A design matrix in two parts: a small block for each unit, and what all units share.
+    r"""A design matrix in two parts: a small block for each unit, and what all units share.
+
+    The fitted value of unit i in period t is
+
+    .. math:: \lambda_i' f_{it} + x_{it}' \beta + \sum_j \gamma_j[c_{jit}].
+
+    The loadings :math:`\lambda`, (k, N), are the units' own; a unit fixed effect is a loading on
+    a constant. The *shared* coefficients, (m,), are the slopes :math:`\beta` and then the values
+    :math:`\gamma_j` of each further fixed effect.
 
     Attributes
     ----------
-    x
-        Dense regressors, (p, n). Their slopes come first among the shared coefficients.
-    units
-        The units, or None for a pooled model.
-    factors
-        What each unit has its own loadings on, (k, n); or (k, T) if every unit has the same T
-        rows of them, which is several times faster. None stands for one constant.
-    effects, levels
-        The codes and the number of levels of each further effect. They follow the slopes among
-        the shared coefficients.
+    x : (p, n) array
+        The regressors.
+    units : Groups or None
+        None for a pooled model.
+    factors : (k, n) array or None
+        What each unit has its own loadings on; None stands for one constant. The shape is (k, T)
+        if every unit has the same T rows of them, which is several times faster.
+    effects, levels : tuple
+        The codes :math:`c_j`, (n,), and the number of levels of each further fixed effect.
     """
 
     x: Floats
@@ -44,28 +51,30 @@ class Layout:
     # Handed on by `replace`, so that layouts which differ in their slopes find the links once.
     _links: LinkCache = field(default_factory=LinkCache, repr=False)
 
+    # Sizes and views
+
     @property
     def n_rows(self) -> int:
-        """The number of rows."""
+        """The number of rows, n."""
         return self.x.shape[1]
 
     @property
     def n_shared(self) -> int:
-        """The number of shared coefficients."""
+        """The number of shared coefficients, m."""
         return len(self.x) + sum(self.levels)
 
     @property
     def block_size(self) -> int:
-        """The number of coefficients that each unit has to itself."""
+        """The number of coefficients that each unit has to itself, k."""
         if self.units is None:
             return 0
         return 1 if self.factors is None else len(self.factors)
 
     @property
     def n_parameters(self) -> int:
-        """The number of free coefficients, taking the effects to be connected."""
-        own = self.block_size * self.units.count if self.units else 0
-        return own + self.n_shared - len(self.levels)
+        """The number of free coefficients, taking the fixed effects to be connected."""
+        n_loadings = self.block_size * self.units.count if self.units else 0
+        return n_loadings + self.n_shared - len(self.levels)
 
     @cached_property
     def problem_rows(self) -> Groups | Whole:
@@ -77,8 +86,34 @@ class Layout:
         """The units of each problem."""
         return Whole(self.units.count if self.units else 0)
 
+    @cached_property
+    def effect_levels(self) -> list[Levels]:
+        """The levels of each further fixed effect."""
+        pairs = zip(self.effects, self.levels, strict=True)
+        return [Levels.of(*pair, self.units) for pair in pairs] if self.units else []
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where the slopes, and then each further effect, lie among the shared coefficients."""
+        return list(starmap(slice, pairwise(accumulate([0, len(self.x), *self.levels]))))
+
+    def split(self, shared: Floats) -> list[Floats]:
+        """Cut shared coefficients into the slopes and each further effect's values."""
+        return [shared[..., span] for span in self.spans]
+
+    @cached_property
+    def x_by_row(self) -> Floats:
+        """The regressors as (n, p), which is how sparse products read them."""
+        return np.ascontiguousarray(self.x.T)
+
     @property
-    def _common(self) -> bool:
+    def links(self) -> Links:
+        """Which loadings and levels share rows."""
+        assert self.units is not None
+        return self._links.find(self.units, self.block_size, self.effects, self.levels)
+
+    @property
+    def _has_common_factors(self) -> bool:
         """Whether one unit's rows of the factors stand for every unit's."""
         return self.factors is not None and self.factors.shape[1] != self.n_rows
 
@@ -87,20 +122,22 @@ class Layout:
         """The factors of every row, (k, n)."""
         if self.factors is None:
             return np.ones((1, self.n_rows))
-        return (
-            np.tile(self.factors, self.n_rows // self.factors.shape[1])
-            if self._common
-            else self.factors
-        )
+        if self._has_common_factors:
+            return np.tile(self.factors, self.n_rows // self.factors.shape[1])
+        return self.factors
 
     def factors_at(self, rows: Ints) -> Floats:
         """Return the factors of these rows."""
         assert self.factors is not None
-        return self.factors.take(rows % self.factors.shape[1] if self._common else rows, axis=1)
+        if self._has_common_factors:
+            rows = rows % self.factors.shape[1]
+        return self.factors.take(rows, axis=1)
+
+    # Other layouts made from this one
 
     @cached_property
     def without_slopes(self) -> "Layout":
-        """The effects and loadings alone."""
+        """The fixed effects and loadings alone."""
         return replace(self, x=self.x[:0])
 
     @cached_property
@@ -108,51 +145,56 @@ class Layout:
         """The slopes and loadings alone."""
         return replace(self, effects=(), levels=())
 
+    def with_factors(self, factors: Floats) -> "Layout":
+        """Return the layout with these factors, (k, n), held once if all units have the same."""
+        if self.units and self.units.length and len(factors):
+            table = self.units.table(factors)
+            if np.all(table == table[:, :1]):
+                factors = table[:, 0].copy()
+        return replace(self, factors=factors)
+
     @cached_property
     def chunks(self) -> list[tuple[slice, slice, "Layout"]]:
         """Runs of whole units that fit in cache: their rows, their units and their own layouts."""
-        units, chunks = self.units, []
+        units = self.units
         if self.n_rows <= _CHUNK_ROWS:
+            # A copy, so that no cycle of references keeps the arrays alive.
             return [(slice(0, self.n_rows), slice(None), replace(self))]
         if units is None:
             runs = starmap(slice, pairwise([*range(0, self.n_rows, _CHUNK_ROWS), self.n_rows]))
             return [(rows, slice(None), Layout(self.x[:, rows])) for rows in runs]
-        firsts = np.searchsorted(units.starts, np.arange(0, self.n_rows, _CHUNK_ROWS))
-        for first, last in pairwise(np.unique(np.append(firsts, units.count))):
-            sizes, factors = units.sizes[first:last], self.factors
+        chunks = []
+        first_units = np.searchsorted(units.starts, np.arange(0, self.n_rows, _CHUNK_ROWS))
+        for first, last in pairwise(np.unique(np.append(first_units, units.count))):
+            sizes = units.sizes[first:last]
             rows = slice(units.starts[first], units.starts[first] + sizes.sum())
-            if factors is not None and not self._common:
+            factors = self.factors
+            if factors is not None and not self._has_common_factors:
                 factors = factors[:, rows]
             effects = tuple(codes[rows] for codes in self.effects)
             chunk = Layout(self.x[:, rows], Groups(sizes), factors, effects, self.levels)
             chunks.append((rows, slice(first, last), chunk))
         return chunks
 
-    def with_factors(self, factors: Floats) -> "Layout":
-        """Return the layout with these factors, (k, n), held once if all units have the same."""
-        if self.units and self.units.length and len(factors):
-            table = factors.reshape(len(factors), self.units.count, -1)
-            if np.all(table == table[:, :1]):
-                factors = table[:, 0].copy()
-        return replace(self, factors=factors)
-
-    def take_units(self, chosen: Ints, *columns: Floats) -> tuple["Layout", list[Floats]]:
-        """Return the chosen units' blocks, with nothing shared, and their rows of `columns`."""
-        units, factors = self.units, self.factors
-        assert units is not None
-        own = [] if factors is None or self._common else [factors]
-        taken = units.take(chosen, *columns, *own)
-        factors, groups = taken.pop() if own else factors, Groups(units.sizes[chosen], units.length)
-        n_rows = groups.count * groups.length or int(groups.sizes.sum())
-        return Layout(np.empty((0, n_rows)), groups, factors), taken
-
-    def runs(self, chosen: Ints) -> list[slice]:
+    def unit_runs(self, chosen: Ints) -> list[slice]:
         """Cut a list of units into runs whose rows fit in cache."""
         assert self.units is not None
         if len(chosen) < 2 or self.n_rows <= _CHUNK_ROWS:
             return [slice(None)] if len(chosen) else []
         cuts = np.flatnonzero(np.diff(self.units.sizes[chosen].cumsum() // _CHUNK_ROWS)) + 1
         return list(starmap(slice, pairwise([0, *cuts, None])))
+
+    def take_units(self, chosen: Ints, *arrays: Floats) -> tuple["Layout", list[Floats]]:
+        """Return the chosen units' blocks, with nothing shared, and their rows of `arrays`."""
+        assert self.units is not None
+        factors = self.factors
+        if factors is None or self._has_common_factors:
+            taken = self.units.take(chosen, *arrays)
+        else:
+            factors, *taken = self.units.take(chosen, factors, *arrays)
+        units = Groups(self.units.sizes[chosen], self.units.length)
+        n_rows = units.count * units.length or int(units.sizes.sum())
+        return Layout(np.empty((0, n_rows)), units, factors), taken
 
     def take(self, rows: Ints) -> "Layout":
         """Return the given rising rows. Units left with none vanish; levels stay."""
@@ -164,13 +206,15 @@ class Layout:
             self.levels,
         )
 
+    # Products with the design matrix
+
     def unit_sums(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Sum `values` times each factor within units: (..., n) to (k, ..., N)."""
         assert self.units is not None
         if self.factors is None:
             return self.units.sum(values, weights)[None]
         values = values if weights is None else values * weights
-        if self._common:
+        if self._has_common_factors:
             sums = linear_combination(self.factors, values.reshape(-1, self.units.length).T)
             return sums.reshape(len(sums), *values.shape[:-1], self.units.count)
         return np.stack([self.units.sum(values, factor) for factor in self.factors])
@@ -180,9 +224,9 @@ class Layout:
         assert self.units is not None
         if self.factors is None:
             return self.units.sum(weights)[None, None]
-        if self._common:
+        if self._has_common_factors:
             pairs = (self.factors[:, None] * self.factors).reshape(-1, self.units.length)
-            sums = linear_combination(pairs, weights.reshape(self.units.count, -1).T)
+            sums = linear_combination(pairs, self.units.table(weights).T)
             return sums.reshape(self.block_size, self.block_size, -1)
         gram = np.empty((self.block_size, self.block_size, self.units.count))
         for a, factor in enumerate(self.factors):
@@ -196,40 +240,24 @@ class Layout:
         assert self.units is not None
         if self.factors is None:
             return self.units.spread(loadings[0])
-        if self._common:
+        if self._has_common_factors:
             fitted = np.empty((loadings[0].size, self.units.length))
             linear_combination(self.factors.T, loadings.reshape(len(loadings), -1), out=fitted.T)
             return fitted.reshape(*loadings.shape[1:-1], self.n_rows)
         return np.einsum("k...n,kn->...n", self.units.spread(loadings), self.factors)
 
     def shared_sums(self, values: Floats) -> Floats:
-        """Return the products of `values` with every shared column."""
+        """Return the products of `values` with every shared column: (n,) to (m,)."""
         if not self.effects:
             return inner(self.x, values)
-        return np.concatenate(
-            [inner(self.x, values), *(each.sum(values) for each in self.effect_levels)]
-        )
-
-    @cached_property
-    def effect_levels(self) -> list[Levels]:
-        """The levels of each further effect."""
-        pairs = zip(self.effects, self.levels, strict=True)
-        return [Levels.of(*pair, self.units) for pair in pairs] if self.units else []
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        """Where the slopes, and then each further effect, lie among the shared coefficients."""
-        return list(starmap(slice, pairwise(accumulate([0, len(self.x), *self.levels]))))
-
-    def split(self, shared: Floats) -> list[Floats]:
-        """Cut shared coefficients into the slopes and each effect's values."""
-        return [shared[..., span] for span in self.spans]
+        by_level = (levels.sum(values) for levels in self.effect_levels)
+        return np.concatenate([inner(self.x, values), *by_level])
 
     def shared_fit(self, shared: Floats) -> Floats:
-        """Return the fitted values of the shared coefficients."""
-        slopes, *values = self.split(shared)
+        """Return the fitted values of the shared coefficients: (m,) to (n,)."""
+        slopes, *effects = self.split(shared)
         fitted = linear_combination(slopes, self.x) if len(slopes) else np.zeros(self.n_rows)
-        for levels, effect in zip(self.effect_levels, values, strict=True):
+        for levels, effect in zip(self.effect_levels, effects, strict=True):
             levels.add(effect, to=fitted)
         return fitted
 
@@ -242,23 +270,12 @@ class Layout:
     ) -> Floats:
         """Return the fitted values of all the coefficients, plus any `base`, which may be `out`."""
         out = np.empty(self.n_rows) if out is None else out
-        for rows, members, chunk in self.chunks:
-            fit = chunk.unit_fit(loadings[:, members]) if self.units else 0.0
+        for rows, units, chunk in self.chunks:
+            fit = chunk.unit_fit(loadings[:, units]) if self.units else 0.0
             if base is not None:
                 fit += base[rows]
             np.add(fit, chunk.shared_fit(shared) if self.n_shared else 0.0, out=out[rows])
         return out
-
-    @cached_property
-    def x_by_row(self) -> Floats:
-        """The dense regressors as (n, p), which is how sparse products read them."""
-        return np.ascontiguousarray(self.x.T)
-
-    @property
-    def links(self) -> Links:
-        """Which loadings and levels share rows."""
-        assert self.units is not None
-        return self._links.find(self.units, self.block_size, self.effects, self.levels)
 
 
 # The most rows in a stack. A larger one leaves the cache, and waits longer for its slowest problem.

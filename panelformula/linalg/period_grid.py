@@ -18,11 +18,13 @@ class PeriodGrid:
     """
 
     def __init__(self, units: Groups, positions: Ints, longest_gap: int) -> None:
-        steps = np.clip(np.diff(positions, prepend=positions[0]), 1, longest_gap + 1).cumsum()
-        ages = steps - units.spread(steps[units.starts])
+        steps = np.clip(np.diff(positions, prepend=positions[0]), 1, longest_gap + 1)
+        clock = steps.cumsum(dtype=np.intp)
+        ages = clock - units.spread(clock[units.starts])
         spans = ages[units.starts + units.sizes - 1] + 1
         ranks = np.argsort(np.argsort(-spans, kind="stable"))
-        self._bounds = np.append(0, (units.count - np.bincount(spans).cumsum()[:-1]).cumsum())
+        units_by_age = units.count - np.bincount(spans).cumsum()[:-1]
+        self._bounds = np.append(0, units_by_age.cumsum())
         #: Each observation's cell.
         self.cells = self._bounds[ages] + units.spread(ranks)
         self.size = int(self._bounds[-1])
@@ -41,10 +43,14 @@ class PeriodGrid:
             yield slice(first, last), [slice(start, start + last - first) for start in starts]
 
     def autoregression(self, shocks: Floats, correlation: float) -> Floats:
-        """Turn standard normal shocks on the grid into a stationary AR(1) at the observations."""
-        series, fresh = shocks.copy(), np.sqrt(1 - correlation**2)
+        r"""Turn standard normal shocks on the grid into a stationary AR(1) at the observations.
+
+        .. math:: z_t = \rho z_{t-1} + \sqrt{1 - \rho^2} \, e_t
+        """
+        series = shocks.copy()
+        innovation_scale = np.sqrt(1 - correlation**2)
         for now, before in self.periods(1) if correlation else ():
             if before:
-                series[now] *= fresh
+                series[now] *= innovation_scale
                 series[now] += correlation * series[before[0]]
         return series.take(self.cells)

@@ -1,4 +1,15 @@
-"""Forming and factoring ``own - link' link`` outright, within the band that it fills."""
+"""Which coefficients share observations: the sparsity of the normal equations, found once.
+
+A *coding* is a fixed effect, or the units' loadings on one factor. With many levels, the
+coefficients fall into three sets:
+
+- The *eliminated* are those of the largest coding, such as workers. No two of them share an
+  observation, so their own equations are diagonal, and they are eliminated first.
+- The *border* has the slopes and the codings with few levels, such as years. It is held densely.
+- The *rest*, such as firms, stay sparse.
+
+A *cell* is a pair of levels that occur together, such as a worker at a firm.
+"""
 
 from functools import cached_property
 from itertools import accumulate, combinations
@@ -13,61 +24,239 @@ from panelformula.linalg import products
 from panelformula.linalg.cholesky import INDEFINITE, Solver, cholesky
 from panelformula.linalg.groups import Groups
 
+# Years, say. They meet nearly every other level, so holding them sparsely would save nothing.
+_FEW_LEVELS = 40
+# Times the lower quartile of the cells' weights. Lighter cells cost conjugate gradients less than
+# their fill would.
+_HEAVY = 100
 # Costs in the time of one dense multiplication and addition, as measured on one core: of writing
-# a cell of memory, and of a term in a sparse product.
-_CELL, _SPARSE_TERM = 25, 250
+# a number to memory, and of a term in a sparse product.
+_WRITE_COST = 25
+_SPARSE_TERM = 250
 # A narrower tile costs more in Python's overhead than it saves.
 _MIN_STRIDE = 16
 # LAPACK factors a wider band in blocks, which start threads.
 _UNBLOCKED = 64
 
 
-class Band:
-    """The band of these patterns. `own` is given by its diagonal and one of each pair besides.
+def max_dense_cells(n_rows: int) -> int:
+    """Return how many cells may be held densely: about what the data take, and a megabyte more."""
+    return 8 * n_rows + 100_000
 
-    Rows of `link` that start at about the same column fit in one dense tile, whose product is
-    many times faster than a sparse one unless the tile is mostly empty.
+
+class Coding(NamedTuple):
+    """Each observation's level, the number of levels, and where their coefficients lie."""
+
+    codes: Ints
+    size: int
+    span: slice
+
+
+class Cells(NamedTuple):
+    """The cells of two codings: the places of their two coefficients, and each row's cell."""
+
+    codings: tuple[int, int]
+    first: Ints
+    second: Ints
+    of_row: Ints
+
+
+class Links:
+    """The pattern of a layout's equations, over the loadings and then the further levels.
+
+    Attributes
+    ----------
+    size : int
+        The number of those coefficients.
+    codings : list of Coding
+        One for each factor, and one for each further fixed effect.
+    largest, narrow : list of int
+        The two codings with the most coefficients, all loadings counting as one; and the codings
+        in the border.
+    cells : list of Cells
+        One for each pair of codings outside the border. The cells are numbered through this list.
+    eliminated, rest, border : array
+        The places of each set's coefficients.
+    outer : (eliminated, rest) sparse array
+        The number of each cell that links an eliminated coefficient to one of the rest.
+    inner : (rest, rest) sparse array
+        The same for cells within the rest, with one entry for each symmetric pair.
     """
 
-    def __init__(self, link: sparse.csr_array, own: sparse.csr_array) -> None:
-        self._link, self.size = link, link.shape[1]
-        self._counts = counts = np.diff(link.indptr)
-        self._firsts = np.append(link.indices, 0)[link.indptr[:-1]]
-        reach = (np.append(link.indices, 0)[link.indptr[1:] - 1] - self._firsts)[counts > 0]
-        rows, columns = sparse.coo_array(own).row, own.indices
-        #: How far from the diagonal an entry can lie.
-        self.width = int(max(reach.max(initial=0), np.abs(rows - columns).max(initial=0)))
-        self._own_places = self._places(np.maximum(rows, columns), np.minimum(rows, columns))
-        self._stride = max(self.width + 1, _MIN_STRIDE)
-        self._window = min(self._stride + self.width, self.size)
-        tiled = len(counts) * self._window * (_CELL + self._window / 2)
-        scattered = _SPARSE_TERM * np.square(counts, dtype=float).sum()
-        self._tiled = tiled < scattered
-        factoring = self.size * (self.width + 1) * (_CELL + self.width / 2)
-        #: The cost of `factor`, in dense multiplications.
-        self.cost = float(min(tiled, scattered) + factoring)
+    def __init__(
+        self, units: Groups, block_size: int, effects: tuple[Ints, ...], levels: tuple[int, ...]
+    ) -> None:
+        all_codes = [units.codes] * block_size + [*effects]
+        sizes = [units.count] * block_size + [*levels]
+        self.codings = [
+            Coding(codes.astype(np.intp, copy=False), size, slice(end - size, end))
+            for codes, size, end in zip(all_codes, sizes, accumulate(sizes), strict=True)
+        ]
+        self.size = sum(sizes)
+        self._max_dense = max_dense_cells(len(units.codes))
+        # The loadings are orthogonal within a unit, so they form one family, named by the first.
+        families = np.append(np.zeros(block_size, dtype=int), np.arange(block_size, len(sizes)))
+        family_sizes = np.bincount(families, sizes)
+        self.largest = np.argsort(-family_sizes, kind="stable")[:2].tolist()
+        few = min(_FEW_LEVELS, self._max_dense // self.size)
+        is_narrow = (family_sizes[families] <= few) & ~np.isin(families, self.largest)
+        self.narrow = np.flatnonzero(is_narrow).tolist()
+        wide_pairs = combinations(np.flatnonzero(~is_narrow).tolist(), 2)
+        self.cells = [self._find_cells(a, b) for a, b in wide_pairs if families[a] != families[b]]
+        in_border = is_narrow.repeat(sizes)
+        is_eliminated = (families == self.largest[0]).repeat(sizes)
+        self.border = np.flatnonzero(in_border)
+        self._arrange(np.flatnonzero(is_eliminated), np.flatnonzero(~in_border & ~is_eliminated))
 
-    def _places(self, rows: Ints, columns: Ints) -> Ints:
-        """Return where entries of the lower triangle lie in LAPACK's band storage."""
-        return rows + columns.astype(np.intp) * self.width
+    def _find_cells(self, a: int, b: int) -> Cells:
+        one = self.codings[a]
+        other = self.codings[b]
+        keys = one.codes * other.size + other.codes
+        n_keys = one.size * other.size
+        if n_keys <= self._max_dense:
+            occurs = np.bincount(keys, minlength=n_keys) > 0
+            pairs = np.flatnonzero(occurs)
+            of_row = (occurs.cumsum(dtype=np.intp) - 1)[keys]
+        else:
+            pairs, of_row = np.unique(keys, return_inverse=True)
+        first, second = np.divmod(pairs, other.size)
+        return Cells((a, b), first + one.span.start, second + other.span.start, of_row)
+
+    def _arrange(self, eliminated: Ints, rest: Ints) -> None:
+        """Put the two sparse sets in order, and sort the cells into `outer` and `inner`."""
+        from scipy.sparse.csgraph import connected_components
+
+        first = np.concatenate([cells.first for cells in self.cells])
+        second = np.concatenate([cells.second for cells in self.cells])
+        # Connected sets one after another make nested fixed effects a narrow band.
+        graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), (self.size,) * 2)
+        sets = connected_components(graph, directed=False)[1]
+        self.rest = rest[np.argsort(sets[rest], kind="stable")]
+        # Sparse products are faster when the processor can foresee each row's length.
+        degrees = np.bincount(np.append(first, second), minlength=self.size)
+        self.eliminated = eliminated[np.argsort(degrees[eliminated], kind="stable")]
+
+        place_in_set = np.zeros(self.size, dtype=np.intp)
+        place_in_set[self.eliminated] = np.arange(len(eliminated))
+        place_in_set[self.rest] = np.arange(len(rest))
+        in_rest = np.zeros(self.size, dtype=bool)
+        in_rest[rest] = True
+        rows = place_in_set[np.where(in_rest[first], second, first)]
+        columns = place_in_set[np.where(in_rest[first], first, second)]
+
+        def cell_numbers(chosen: Bools, height: int) -> sparse.csr_array:
+            entries = np.flatnonzero(chosen), (rows[chosen], columns[chosen])
+            return sparse.csr_array(sparse.csr_matrix(entries, (height, len(rest))))
+
+        within_rest = in_rest[first] & in_rest[second]
+        self.outer = cell_numbers(~within_rest, len(eliminated))
+        self.inner = cell_numbers(within_rest, len(rest))
 
     @cached_property
-    def _tiles(self) -> tuple[list[tuple[int, int, int]], Ints, Ints, Ints]:
-        """Each tile's first column and rows; and the places of entries in tiles and in the band."""
-        starts = np.minimum(self._firsts // self._stride * self._stride, self.size - self._window)
-        order = np.argsort(starts, kind="stable")
-        ranks = np.empty_like(order)
-        ranks[order] = np.arange(len(order))
-        cells = (ranks * self._window - starts).repeat(self._counts) + self._link.indices
-        columns, firsts = np.unique(starts[order], return_index=True)
-        rows, others = np.tril_indices(self._window)
-        rows, others = rows[rows - others <= self.width], others[rows - others <= self.width]
-        tiles = list(zip(columns, firsts, [*firsts[1:], len(order)], strict=True))
-        return tiles, cells, rows * self._window + others, self._places(rows, others)
+    def band(self) -> "Band":
+        """The band that the rest's equations fill once the largest coding is eliminated."""
+        return Band(self.outer, self.inner)
 
-    def factor(self, diagonal: Floats, own: sparse.csr_array, link: sparse.csr_array) -> Solver:
-        """Return a solver for matrices of these patterns."""
-        band = self._form(diagonal, own, link)
+    def heaviest_rows(self, weights: Floats, n_slopes: int) -> Ints:
+        """Return the observations whose links a preconditioner keeps.
+
+        The two largest codings make a graph, with a level at each node and the cells as edges. Its
+        heaviest spanning forest factors without fill, and late in an interior-point run it is
+        nearly the whole matrix. Some more heavy cells are kept for the other coefficients.
+        """
+        from scipy.sparse.csgraph import minimum_spanning_tree
+
+        cells = next(cells for cells in self.cells if set(cells.codings) == set(self.largest))
+        mass = np.abs(np.bincount(cells.of_row, weights))
+        heaviest_first = np.argsort(-mass)
+        ranks = np.empty(len(mass))
+        ranks[heaviest_first] = np.arange(1, len(mass) + 1)
+        graph = sparse.csr_matrix((ranks, (cells.first, cells.second)), (self.size,) * 2)
+        forest_ranks = minimum_spanning_tree(graph, overwrite=True).data.astype(np.intp)
+        kept = np.zeros(len(mass), dtype=bool)
+        kept[heaviest_first[forest_ranks - 1]] = True
+        # A vertex passes through one more observation for each other coefficient. Twice as many are
+        # kept, since the weights only hint at which they are.
+        n_others = n_slopes + self.size - sum(self.codings[j].size for j in self.largest)
+        extra = heaviest_first[~kept[heaviest_first]][: 2 * n_others]
+        lower_quartile = mass[heaviest_first[len(mass) * 3 // 4]]
+        kept[extra[mass[extra] > _HEAVY * lower_quartile]] = True
+        return np.flatnonzero(kept[cells.of_row])
+
+
+class LinkCache:
+    """Finds the links of the very same codes once. It pickles as empty."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, int, int], tuple[Links, object]] = {}
+
+    def __reduce__(self) -> tuple[type["LinkCache"], tuple[()]]:
+        return type(self), ()
+
+    def find(
+        self, units: Groups, block_size: int, effects: tuple[Ints, ...], levels: tuple[int, ...]
+    ) -> Links:
+        """Return the links."""
+        key = id(units), id(effects), block_size
+        if key not in self._known:
+            # Holding the codes keeps their ids from being used again.
+            self._known[key] = Links(units, block_size, effects, levels), (units, effects)
+        return self._known[key][0]
+
+
+class _Tiling(NamedTuple):
+    """How `Band` lays the rows of ``L`` out in a dense table, and their products in the band."""
+
+    #: Each tile's first column in ``L``, and its first and last rows in the table.
+    tiles: list[tuple[int, int, int]]
+    #: Where each entry of ``L`` goes in the table.
+    table_places: Ints
+    #: The entries of a tile's product that lie in the band, and where they go there.
+    product_places: Ints
+    band_places: Ints
+
+
+class Band:
+    """Forms and factors ``D - L'L`` within the band that it fills.
+
+    Rows of ``L`` that start at about the same column fit in one dense tile, whose product is many
+    times faster than a sparse one unless the tile is mostly empty.
+
+    Parameters
+    ----------
+    link, pairs : sparse array
+        The patterns of ``L``, and of one of each symmetric pair of entries off ``D``'s diagonal.
+
+    Attributes
+    ----------
+    size, width : int
+        The order of the matrix, and how far from the diagonal an entry can lie.
+    cost : float
+        The time that `factor` takes, in dense multiplications.
+    """
+
+    def __init__(self, link: sparse.csr_array, pairs: sparse.csr_array) -> None:
+        self._link = link
+        self.size = link.shape[1]
+        self._row_lengths = np.diff(link.indptr)
+        link_columns = np.append(link.indices, 0).astype(np.intp)
+        self._first_columns = link_columns[link.indptr[:-1]]
+        reach = (link_columns[link.indptr[1:] - 1] - self._first_columns)[self._row_lengths > 0]
+        rows = sparse.coo_array(pairs).row
+        columns = pairs.indices
+        self.width = int(max(reach.max(initial=0), np.abs(rows - columns).max(initial=0)))
+        self._pair_places = self._places(np.maximum(rows, columns), np.minimum(rows, columns))
+        self._stride = max(self.width + 1, _MIN_STRIDE)
+        self._tile_width = min(self._stride + self.width, self.size)
+        tiled_cost = link.shape[0] * self._tile_width * (_WRITE_COST + self._tile_width / 2)
+        sparse_cost = _SPARSE_TERM * np.square(self._row_lengths, dtype=float).sum()
+        self._is_tiled = tiled_cost < sparse_cost
+        factoring_cost = self.size * (self.width + 1) * (_WRITE_COST + self.width / 2)
+        self.cost = float(min(tiled_cost, sparse_cost) + factoring_cost)
+
+    def factor(self, diagonal: Floats, pairs: sparse.csr_array, link: sparse.csr_array) -> Solver:
+        """Return a solver, given ``D``'s diagonal and matrices of the two patterns."""
+        band = self._form(diagonal, pairs, link)
         if self.width > _UNBLOCKED and self.size <= products.ONE_THREAD:
             # Each of the band's rows is a column of the matrix, shifted up to its diagonal.
             shifted = np.zeros((self.size, self.size + 1))
@@ -78,173 +267,40 @@ class Band:
             raise np.linalg.LinAlgError(INDEFINITE)
         return lambda right: lapack.dpbtrs(lower, right, lower=True)[0]
 
-    def _form(self, diagonal: Floats, own: sparse.csr_array, link: sparse.csr_array) -> Floats:
-        """Return the band of ``own - link' link``, with a row for each of its columns."""
+    def _form(self, diagonal: Floats, pairs: sparse.csr_array, link: sparse.csr_array) -> Floats:
+        """Return the band of ``D - L'L``, with a row for each of its columns."""
         band = np.zeros((self.size, self.width + 1))
-        band[:, 0], flat = diagonal, band.ravel()
-        flat[self._own_places] = own.data
-        if self._tiled:
-            tiles, cells, sources, places = self._tiles
-            table = np.zeros((link.shape[0], self._window))
-            table.ravel()[cells] = link.data
-            for column, first, last in tiles:
-                square = products.lower_square(table[first:last].T)
-                flat[column * (self.width + 1) :][places] -= square.take(sources)
+        band[:, 0] = diagonal
+        flat = band.ravel()
+        flat[self._pair_places] = pairs.data
+        if self._is_tiled:
+            tiling = self._tiling
+            table = np.zeros((link.shape[0], self._tile_width))
+            table.ravel()[tiling.table_places] = link.data
+            for column, first, last in tiling.tiles:
+                entries = products.lower_square(table[first:last].T).take(tiling.product_places)
+                flat[column * (self.width + 1) :][tiling.band_places] -= entries
         else:
             product = sparse.tril(link.T @ link)
             flat[self._places(product.row, product.col)] -= product.data
         return band
 
-
-# Years, say. They meet nearly every other level, so holding them sparsely would save nothing.
-_FEW_LEVELS = 40
-
-
-def dense_room(n_rows: int) -> int:
-    """Return how many cells may be held densely: about what the data take, and a megabyte more."""
-    return 8 * n_rows + 100_000
-
-
-class Coding(NamedTuple):
-    """A fixed effect, or the units' loadings on one factor, whose coefficients lie in `span`."""
-
-    codes: Ints
-    size: int
-    span: slice
-
-
-class Cells(NamedTuple):
-    """The pairs of levels that occur in two codings, and the pair of each observation."""
-
-    codings: tuple[int, int]
-    first: Ints
-    second: Ints
-    of_row: Ints
-
-
-class Links:
-    """The pattern of a layout's equations, whose `size` coefficients are the loadings and levels.
-
-    Attributes
-    ----------
-    codings, largest, narrow
-        One for each factor and each further effect; the two with the most coefficients, the
-        loadings counting as one; and those in the border.
-    cells
-        Where the other codings meet. The cells are numbered through this list.
-    eliminated, rest, border
-        The places of each set's coefficients.
-    outer, inner
-        The number of each cell that links the eliminated to the rest, or two of the rest.
-    """
-
-    def __init__(
-        self, units: Groups, block_size: int, effects: tuple[Ints, ...], levels: tuple[int, ...]
-    ) -> None:
-        every, sizes = (
-            [units.codes] * block_size + [*effects],
-            [units.count] * block_size + [*levels],
-        )
-        self.codings = [
-            Coding(codes.astype(np.intp, copy=False), size, slice(end - size, end))
-            for codes, size, end in zip(every, sizes, accumulate(sizes), strict=True)
-        ]
-        self.size, self._room = sum(sizes), dense_room(len(units.codes))
-        # All the loadings go by the number of the first.
-        owners = np.append(np.zeros(block_size, dtype=int), np.arange(block_size, len(sizes)))
-        counts = np.bincount(owners, sizes)
-        self.largest = np.argsort(-counts, kind="stable")[:2].tolist()
-        few = min(_FEW_LEVELS, self._room // self.size)
-        is_narrow = (counts[owners] <= few) & ~np.isin(owners, self.largest)
-        self.narrow, wide = np.flatnonzero(is_narrow).tolist(), np.flatnonzero(~is_narrow).tolist()
-        self.cells = [self._cells(a, b) for a, b in combinations(wide, 2) if owners[a] != owners[b]]
-        in_border, goes_first = is_narrow.repeat(sizes), (owners == self.largest[0]).repeat(sizes)
-        self.border = np.flatnonzero(in_border)
-        self._arrange(np.flatnonzero(goes_first), np.flatnonzero(~in_border & ~goes_first))
-
-    def _cells(self, a: int, b: int) -> Cells:
-        one, other = self.codings[a], self.codings[b]
-        keys, count = one.codes * other.size + other.codes, one.size * other.size
-        if count <= self._room:
-            occurs = np.bincount(keys, minlength=count) > 0
-            pairs, of_row = np.flatnonzero(occurs), (occurs.cumsum() - 1)[keys]
-        else:
-            pairs, of_row = np.unique(keys, return_inverse=True)
-        first, second = np.divmod(pairs, other.size)
-        return Cells((a, b), first + one.span.start, second + other.span.start, of_row)
-
-    def _arrange(self, eliminated: Ints, rest: Ints) -> None:
-        """Put the two sparse sets in order, and sort the cells into `outer` and `inner`."""
-        from scipy.sparse.csgraph import connected_components
-
-        first = np.concatenate([each.first for each in self.cells])
-        second = np.concatenate([each.second for each in self.cells])
-        # Connected sets one after another make nested fixed effects a narrow band.
-        graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), (self.size,) * 2)
-        sets = connected_components(graph, directed=False)[1]
-        self.rest = rest[np.argsort(sets[rest], kind="stable")]
-        # Sparse products are faster when the processor can foresee each row's length.
-        degrees = np.bincount(np.append(first, second), minlength=self.size)
-        self.eliminated = eliminated[np.argsort(degrees[eliminated], kind="stable")]
-
-        places, is_rest = np.zeros(self.size, dtype=np.intp), np.zeros(self.size, dtype=bool)
-        places[self.eliminated] = np.arange(len(eliminated))
-        places[self.rest], is_rest[rest] = np.arange(len(rest)), True
-        swap, inside = is_rest[first], is_rest[first] & is_rest[second]
-        rows, columns = places[np.where(swap, second, first)], places[np.where(swap, first, second)]
-
-        def numbered(chosen: Bools, height: int) -> sparse.csr_array:
-            entries = np.flatnonzero(chosen), (rows[chosen], columns[chosen])
-            return sparse.csr_array(sparse.csr_matrix(entries, (height, len(rest))))
-
-        self.outer, self.inner = numbered(~inside, len(eliminated)), numbered(inside, len(rest))
+    def _places(self, rows: Ints, columns: Ints) -> Ints:
+        """Return where entries of the lower triangle lie in LAPACK's band storage."""
+        return rows + columns.astype(np.intp) * self.width
 
     @cached_property
-    def band(self) -> Band:
-        """The band that the rest's equations fill once the others are eliminated."""
-        return Band(self.outer, self.inner)
-
-
-class LinkCache:
-    """Finds the links of the very same codes once. It pickles as empty."""
-
-    def __init__(self) -> None:
-        self._found: dict[tuple[int, int, int], tuple[Links, object]] = {}
-
-    def __reduce__(self) -> tuple[type["LinkCache"], tuple[()]]:
-        return type(self), ()
-
-    def find(
-        self, units: Groups, block_size: int, effects: tuple[Ints, ...], levels: tuple[int, ...]
-    ) -> Links:
-        """Return the links."""
-        key = id(units), id(effects), block_size
-        if key not in self._found:
-            # Holding the codes keeps their ids from being used again.
-            self._found[key] = Links(units, block_size, effects, levels), (units, effects)
-        return self._found[key][0]
-
-
-# Times the lower quartile of the cells' weights. Lighter cells cost conjugate gradients less than
-# their fill would.
-_HEAVY = 100
-
-
-def heaviest_rows(links: Links, weights: Floats, n_slopes: int) -> Ints:
-    """Choose the forest of the two largest codings, and heavy cells for the other coefficients."""
-    from scipy.sparse.csgraph import minimum_spanning_tree
-
-    cells = next(each for each in links.cells if set(each.codings) == set(links.largest))
-    mass = np.abs(np.bincount(cells.of_row, weights))
-    order = np.argsort(-mass)
-    ranks = np.empty(len(order))
-    ranks[order] = np.arange(1, len(order) + 1)
-    graph = sparse.csr_matrix((ranks, (cells.first, cells.second)), (links.size,) * 2)
-    kept = np.zeros(len(order), dtype=bool)
-    kept[order[minimum_spanning_tree(graph, overwrite=True).data.astype(np.intp) - 1]] = True
-    # A vertex passes through one more observation for each other coefficient. Twice as many are
-    # kept, since the weights only hint at which they are.
-    others = n_slopes + links.size - sum(links.codings[j].size for j in links.largest)
-    extra = order[~kept[order]][: 2 * others]
-    kept[extra[mass[extra] > _HEAVY * mass[order[len(order) * 3 // 4]]]] = True
-    return np.flatnonzero(kept[cells.of_row])
+    def _tiling(self) -> _Tiling:
+        width = self._tile_width
+        starts = np.minimum(self._first_columns // self._stride * self._stride, self.size - width)
+        order = np.argsort(starts, kind="stable")
+        table_rows = np.empty_like(order)
+        table_rows[order] = np.arange(len(order))
+        table_places = (table_rows * width - starts).repeat(self._row_lengths) + self._link.indices
+        tile_columns, first_rows = np.unique(starts[order], return_index=True)
+        tiles = list(zip(tile_columns, first_rows, [*first_rows[1:], len(order)], strict=True))
+        rows, columns = np.tril_indices(width)
+        in_band = rows - columns <= self.width
+        rows = rows[in_band]
+        columns = columns[in_band]
+        return _Tiling(tiles, table_places, rows * width + columns, self._places(rows, columns))

@@ -102,7 +102,7 @@ class UnitProfiler:
     def _move(self, point: Point, chosen: Ints, shifts: Floats) -> None:
         """Change the chosen units' loadings."""
         assert self.layout.units is not None
-        for run in self.layout.runs(chosen):
+        for run in self.layout.unit_runs(chosen):
             part, (z, *weights) = self.layout.take_units(chosen[run], point.z, *self._weights)
             z -= part.unit_fit(shifts[:, run])
             loss = self._loss(point.q, z, *weights)
@@ -132,7 +132,7 @@ class UnitProfiler:
     def _shifted(self, pool: _Pool, chosen: Ints, shifts: Floats) -> Floats:
         """Return the sums that the chosen units would have with their loadings moved."""
         sums = []
-        for run in pool.layout.runs(chosen):
+        for run in pool.layout.unit_runs(chosen):
             part, (z, *weights) = pool.layout.take_units(chosen[run], *pool.columns)
             assert part.units is not None
             z -= part.unit_fit(shifts[:, run])
