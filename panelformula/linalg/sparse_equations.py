@@ -6,7 +6,7 @@ In the order eliminated, rest, border, and with the first scaled to the identity
           \qquad \text{which reduces to} \qquad
           \begin{pmatrix} D - L'L & B - L'E \\ B' - E'L & G - E'E \end{pmatrix}.
 
-`_Entries` holds the first matrix, `_Reduced` the second matrix, and `SparseEquations` solves it by the
+`_Entries` holds the first matrix, `_Reduced` the second, and `SparseEquations` solves it by the
 cheapest of three methods that works.
 """
 

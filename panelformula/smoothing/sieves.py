@@ -1,6 +1,7 @@
 """Spline and polynomial bases in one variable, in sizes that nest."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -46,20 +47,25 @@ class Sieve:
         return np.linalg.lstsq(larger.columns(x).T, self.columns(x).T, rcond=None)[0]
 
 
-def nested_sieves(x: Floats, kind: str, df: int | None, most: int) -> list[Sieve]:
-    """Return the sieve of size `df`, or nested ones up to `most`, as far as `x` has values for."""
-    distinct = len(np.unique(x[:2000]))
-    distinct = distinct if distinct > (df or most) else len(np.unique(x))
-    sizes = [df] if df else [size for size in _SIZES[kind] if size <= max(most, 1)]
-    line, found = Sieve(float(x.min()), float(x.max()), 1), []
-    places: dict[float, float] = {}
+def nested_sieves(x: Floats, kind: str, df: int | None, max_df: int) -> list[Sieve]:
+    """Return the sieve of size `df`, or nested ones up to `max_df`, as far as `x` has values for.
+
+    A spline is cubic, with its knots at evenly spaced quantiles of `x`, (n,).
+    """
+    # A continuous variable shows enough distinct values among its first few.
+    n_distinct = len(np.unique(x[:2000]))
+    if n_distinct <= (df or max_df):
+        n_distinct = len(np.unique(x))
+    sizes = [df] if df else [size for size in _SIZES[kind] if size <= max(max_df, 1)]
+    line = Sieve(float(x.min()), float(x.max()), 1)
+    knot_at = cache(partial(quantile, x))
+    sieves = []
     for size in sizes:
-        if kind == "power" or size <= 3 or distinct <= 4:
-            found.append(replace(line, degree=min(size, distinct - 1)))
-        elif size < distinct or df:
-            count = min(size, distinct - 1) - 2
-            levels = [j / count for j in range(1, count)]
-            places |= {level: quantile(x, level) for level in levels if level not in places}
-            knots = {places[level] for level in levels} - {line.low, line.high}
-            found.append(replace(line, degree=3, knots=tuple(sorted(knots))))
-    return list(dict.fromkeys(found))
+        if kind == "power" or size <= 3 or n_distinct <= 4:
+            sieves.append(replace(line, degree=min(size, n_distinct - 1)))
+        elif size < n_distinct or df:
+            n_intervals = min(size, n_distinct - 1) - 2
+            knots = {knot_at(j / n_intervals) for j in range(1, n_intervals)}
+            inner_knots = sorted(knots - {line.low, line.high})
+            sieves.append(replace(line, degree=3, knots=tuple(inner_knots)))
+    return list(dict.fromkeys(sieves))

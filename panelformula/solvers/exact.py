@@ -1,9 +1,9 @@
-"""The exact fit, which on a large panel solves only the rows whose sign is in doubt.
+"""The exact fit, which on a large sample solves only the observations whose sign is in doubt.
 
 The idea is that of Portnoy and Koenker (1997). Given the shared coefficients, each unit is a small
 problem of its own, so a few quasi-Newton steps come within a fraction of a standard error of the
-optimum. The interior-point method then needs only the rows that could still change sides, and the
-duality gap of the whole problem certifies the answer.
+optimum. The interior-point method then needs only the observations that could still change sides,
+and the duality gap of the whole problem certifies the answer. `process` does this without units.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelformula._typing import Floats, Ints
+from panelformula._typing import Bools, Floats, Ints
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.layout import Layout, Stack
 from panelformula.linalg.products import inner
@@ -21,22 +21,31 @@ from panelformula.linalg.sparse_equations import has_many_levels
 from panelformula.linalg.threads import map_threads
 from panelformula.smoothing.scale import robust_scale
 from panelformula.solvers.interior import MAXITER, TOLERANCE, Held, Solution, interior_point
-from panelformula.solvers.unit_fits import NoUnits, UnitFit, UnitQuantiles, UnitSimplex
+from panelformula.solvers.process import PooledSolver
+from panelformula.solvers.unit_fits import UnitFit, UnitQuantiles, UnitSimplex
 
 # Under this, the interior-point method on all observations takes milliseconds.
 _MIN_ROWS = 3000
 # From here on, a pass over the data outweighs Python's overhead, so shortcuts pay.
 _MANY_ROWS = 20_000
+# This many pooled quantiles share that overhead, so that screening pays at any size.
+_MANY_QUANTILES = 4
 # With fewer, each shared coefficient is so uncertain that most signs stay in doubt.
 _MIN_ROWS_PER_SHARED = 100
 # About the interior-point method's own count of steps, past which it is the cheaper.
 _MAX_SIMPLEX_STEPS = 24
 # Likewise: a longer descent would cost more than solving in full.
 _MAX_DESCENT = 25
+# The observations in doubt take 10 to 20 steps, unless they cannot balance the others.
+_MAX_PART_STEPS = 40
+# With fewer in doubt for each shared coefficient, they seldom can.
+_MIN_IN_DOUBT = 8
 # A squared distance in standard errors: a third of one, in all or for each of many levels.
 _ROUGH = 0.1
+# The loss is piecewise linear, so secant steps come no nearer than this for each coefficient.
+_NEAREST = 0.02
 # In standard errors, each tried if the last fails. They change the cost, never the answer.
-_DOUBTS = (0.4, 0.8, 2.4, 8.0, 32.0)
+_MARGINS = (0.4, 0.8, 2.4, 8.0, 32.0)
 
 
 class _Profile(NamedTuple):
@@ -47,39 +56,40 @@ class _Profile(NamedTuple):
     score: Floats
     fits: tuple[UnitFit, ...]
     loss: float
+    #: The weighted scores times each shared column, which is minus the loss's gradient.
     gradient: Floats
 
 
-class _Doubt(NamedTuple):
-    """Rows in doubt, their residuals and scores, and which of them belong to loose units."""
+class _InDoubt(NamedTuple):
+    """The observations in doubt, their residuals and scores, and which are in unsettled units."""
 
     rows: Ints
     resid: Floats
     score: Floats
-    loose: Ints
-
-
-def _unit_solver(chunk: Layout, weights: Floats) -> NoUnits | UnitQuantiles | UnitSimplex:
-    if chunk.units is None:
-        return NoUnits(weights)
-    if chunk.factors is None:
-        return UnitQuantiles(chunk.units, weights)
-    return UnitSimplex(chunk, weights)
+    unsettled: Bools
 
 
 class ExactSolver:
-    """Minimises the check loss of `y`, a least-squares residual, over a layout at any quantile.
+    """Minimises the check loss over a layout, at any quantile.
 
-    The dense regressors should be orthogonal to the effects and to each other, with a weighted
-    mean square of one, as should each unit's factors. The weights should average one. `within`
-    is the layout's least squares without those regressors, if the caller has it factored.
+    Parameters
+    ----------
+    layout : Layout
+        Its regressors should be orthogonal to the fixed effects and to each other, with a weighted
+        mean square of one, as should each unit's factors.
+    y, weights : (n,) array
+        The least-squares residuals, and weights that average one.
+    within : BlockSolve, optional
+        The layout's least squares without the regressors, if the caller has it factored.
     """
 
     def __init__(
         self, layout: Layout, y: Floats, weights: Floats, within: BlockSolve | None = None
     ) -> None:
-        self.layout, self.y, self.weights, self._within = layout, y, weights, within
-        self._solvers = [_unit_solver(chunk, weights[rows]) for rows, _, chunk in layout.chunks]
+        self.layout = layout
+        self.y = y
+        self.weights = weights
+        self._given_within = within
 
     def solve(
         self, q: float, tol: float | None = None, maxiter: int | None = None, rough: bool = False
@@ -87,13 +97,30 @@ class ExactSolver:
         """Fit one quantile.
 
         A `rough` fit of a large panel may stop within a third of a standard error of the optimum.
-        Many tied rows make a corner there, with steep sides, so that fit is still solved in full.
+        Many ties make a corner there, with steep sides, so that fit is still solved in full.
         """
-        layout, tol, maxiter = self.layout, tol or TOLERANCE, maxiter or MAXITER
-        if self._worth_screening and (found := self._screen(q, tol, maxiter, rough)):
-            return found
-        found = interior_point(layout, self.y, q, self.weights, tol=tol, maxiter=maxiter)
-        return self._with_unit_quantiles(q, found)
+        return self.solve_many([q], tol, maxiter, rough)[0]
+
+    def solve_many(
+        self,
+        quantiles: Sequence[float],
+        tol: float | None = None,
+        maxiter: int | None = None,
+        rough: bool = False,
+    ) -> list[Solution]:
+        """Fit several quantiles, each as `solve` would. Their residuals must fit in memory."""
+        tol = tol or TOLERANCE
+        maxiter = maxiter or MAXITER
+        screened: Sequence[Solution | None] = [None] * len(quantiles)
+        if self.layout.units is None:
+            if self._worth_screening or len(quantiles) >= _MANY_QUANTILES:
+                screened = self._screen_pooled(quantiles, tol, maxiter)
+        elif self._worth_screening:
+            screened = [self._screen(q, tol, maxiter, rough) for q in quantiles]
+        return [
+            solution or self._solve_in_full(q, tol, maxiter)
+            for q, solution in zip(quantiles, screened, strict=True)
+        ]
 
     @staticmethod
     def solve_stack(
@@ -104,43 +131,137 @@ class ExactSolver:
         maxiter: int | None = None,
     ) -> list[Solution]:
         """Return what each solver would find alone. The `stack` joins their layouts."""
-        if any(each._worth_screening for each in solvers):
-            return [each.solve(q, tol, maxiter) for each in solvers]
-        y, weights = np.hstack([(each.y, each.weights) for each in solvers])
-        tol, maxiter = tol or TOLERANCE, maxiter or MAXITER
-        found = interior_point(stack, y, q, weights, tol=tol, maxiter=maxiter).unstack(stack)
-        return [a._with_unit_quantiles(q, b) for a, b in zip(solvers, found, strict=True)]
-
-    def _with_unit_quantiles(self, q: float, found: Solution) -> Solution:
-        """Put each unit effect at its own quantile, which settles the choice among equal optima."""
-        if self.layout.units and self.layout.factors is None:
-            return found._replace(resid=self._profile(q, found.shared).resid)
-        return found
+        if any(solver._worth_screening for solver in solvers):
+            return [solver.solve(q, tol, maxiter) for solver in solvers]
+        y = np.concatenate([solver.y for solver in solvers])
+        weights = np.concatenate([solver.weights for solver in solvers])
+        joint = interior_point(
+            stack, y, q, weights, tol=tol or TOLERANCE, maxiter=maxiter or MAXITER
+        )
+        pairs = zip(solvers, joint.unstack(stack), strict=True)
+        return [solver._with_unit_quantiles(q, solution) for solver, solution in pairs]
 
     @property
     def is_slow(self) -> bool:
-        """Whether the interior-point method must work on all the rows of a large panel."""
+        """Whether the interior-point method must work on all the observations of a large panel."""
         return self.layout.n_rows >= _MANY_ROWS and not self._worth_screening
 
     @property
     def _worth_screening(self) -> bool:
-        """Whether the units' own fits are quicker than the interior-point method on all rows."""
-        layout, n = self.layout, self.layout.n_rows
-        if n < max(_MIN_ROWS, _MIN_ROWS_PER_SHARED * layout.n_shared):
+        """Whether screening is quicker than the interior-point method on all observations."""
+        layout = self.layout
+        if layout.n_rows < max(_MIN_ROWS, _MIN_ROWS_PER_SHARED * layout.n_shared):
             return False
+        is_large = layout.n_rows >= _MANY_ROWS
         if layout.units is None:
-            return n >= _MANY_ROWS
-        # The simplex steps that a unit takes grow like this.
-        steps = layout.block_size * np.log(n / layout.units.count)
-        return layout.factors is None or (n >= _MANY_ROWS and steps <= _MAX_SIMPLEX_STEPS)
+            return is_large
+        simplex_steps = layout.block_size * np.log(layout.n_rows / layout.units.count)
+        return layout.factors is None or (is_large and simplex_steps <= _MAX_SIMPLEX_STEPS)
+
+    def _solve_in_full(self, q: float, tol: float, maxiter: int) -> Solution:
+        solution = interior_point(self.layout, self.y, q, self.weights, tol=tol, maxiter=maxiter)
+        return self._with_unit_quantiles(q, solution)
+
+    def _with_unit_quantiles(self, q: float, solution: Solution) -> Solution:
+        """Put each unit effect at its own quantile, which settles the choice among equal optima."""
+        if self.layout.units and self.layout.factors is None:
+            return solution._replace(resid=self._profile(q, solution.shared).resid)
+        return solution
+
+    # Screening without units
 
     @cached_property
-    def _least_squares(self) -> BlockSolve:
-        return self._within or BlockSolve(self.layout.without_slopes, self.weights)
+    def _pooled_solver(self) -> PooledSolver:
+        return PooledSolver(self.layout.x, self.y, self.weights)
+
+    def _screen_pooled(
+        self, quantiles: Sequence[float], tol: float, maxiter: int
+    ) -> list[Solution | None]:
+        """Return each quantile's optimum, or None where it must be solved in full."""
+        if not len(self.layout.x):
+            return [None] * len(quantiles)
+        solutions = self._pooled_solver.screen(
+            np.array(quantiles), tol=tol, maxiter=maxiter, solve_ties=True
+        )
+        if self._worth_screening:
+            return solutions
+        # Alone, the quantile would be solved in full. That agrees if there is only one optimum.
+        return [
+            solution if solution and self._is_only_optimum(q, solution.score) else None
+            for q, solution in zip(quantiles, solutions, strict=True)
+        ]
+
+    def _is_only_optimum(self, q: float, score: Floats) -> bool:
+        """Say whether exactly p independent observations have scores strictly within bounds."""
+        x = self.layout.x[:, np.abs(score - (q - 0.5)) < 0.5 - 1e-4]
+        return x.shape[1] == len(x) and np.linalg.cond(x) < 1e8
+
+    # Screening with units
+
+    def _screen(self, q: float, tol: float, maxiter: int, rough: bool) -> Solution | None:
+        """Return the certified optimum, or None when too many observations stay in doubt."""
+        layout = self.layout
+        assert layout.units is not None
+        best, sparsity = self._first_guess(q)
+        n_unsettled = sum(len(fit.unsettled) for fit in best.fits)
+        if not n_unsettled and not layout.n_shared:
+            return Solution(best.resid, best.score, best.shared, True)
+        if n_unsettled > layout.units.count / 2:
+            return None
+        best, sparsity = self._descend(best, sparsity, q, maxiter)
+        many_levels = has_many_levels(layout)
+        if rough and layout.n_rows >= _MANY_ROWS:
+            _, squared_distance = self._towards_optimum(best.gradient, q)
+            if squared_distance < _ROUGH * (layout.n_shared if many_levels else 1):
+                return Solution(best.resid, best.score, best.shared, False)
+        # Of many levels, some always move further than the first margin.
+        for margin in _MARGINS[1:] if many_levels else _MARGINS:
+            doubtful = self._in_doubt(best, q, margin * sparsity * np.sqrt(q * (1 - q)))
+            if len(doubtful.rows) > layout.n_rows / 2:
+                break
+            if len(doubtful.rows) < _MIN_IN_DOUBT * layout.n_shared:
+                continue
+            part = interior_point(
+                layout.take(doubtful.rows),
+                doubtful.resid,
+                q,
+                self.weights[doubtful.rows],
+                held=Held(doubtful.score, best.gradient),
+                tol=tol * 10,
+                maxiter=min(maxiter, _MAX_PART_STEPS),
+            )
+            if not part.converged:
+                continue
+            point = self._profile(q, best.shared + part.shared, best)
+            point.resid[doubtful.rows[doubtful.unsettled]] = part.resid[doubtful.unsettled]
+            score = best.score
+            score[doubtful.rows] = part.score
+            # An outlier inflates the loss, so the gap is held to the errors' scale as well.
+            allowed_gap = tol * min(point.loss, sparsity * layout.n_rows)
+            if self._duality_gap(point.resid, score, q) <= allowed_gap:
+                return Solution(point.resid, score, point.shared, True)
+            score[doubtful.rows] = doubtful.score
+            if point.loss < best.loss:
+                best = point
+        return None
 
     @cached_property
-    def _uncertainty(self) -> Floats:
-        """The standard error of each row's shared fit, for errors of unit scale."""
+    def _unit_solvers(self) -> list[UnitQuantiles | UnitSimplex]:
+        """One for each chunk of the layout."""
+        return [
+            UnitQuantiles(chunk.units, self.weights[rows])
+            if chunk.units and chunk.factors is None
+            else UnitSimplex(chunk, self.weights[rows])
+            for rows, _, chunk in self.layout.chunks
+        ]
+
+    @cached_property
+    def _within(self) -> BlockSolve:
+        return self._given_within or BlockSolve(self.layout.without_slopes, self.weights)
+
+    @cached_property
+    def _fit_standard_errors(self) -> Floats:
+        """The standard error of each observation's shared fit, for errors of unit scale."""
         layout = self.layout
         variance = np.einsum("pn,pn->n", layout.x, layout.x)
         variance /= layout.n_rows
@@ -149,37 +270,43 @@ class ExactSolver:
         return np.sqrt(variance, out=variance)
 
     @cached_property
-    def _spread(self) -> tuple[float, Floats]:
+    def _scale_model(self) -> tuple[float, Floats]:
         """The scale of `y`, and the share by which each shared column widens it."""
-        scale, size = robust_scale(self.y), np.abs(self.y)
-        inside = inner(self.weights, size * (size < 3 * scale))
-        widening = np.zeros(self.layout.n_shared)
+        scale = robust_scale(self.y)
+        size = np.abs(self.y)
+        total_inside = inner(self.weights, size * (size < 3 * scale))
         capped = np.multiply(np.minimum(size, 3 * scale, out=size), self.weights, out=size)
-        widening[: len(self.layout.x)] = inner(self.layout.x, capped) / (inside or np.inf)
+        widening = np.zeros(self.layout.n_shared)
+        widening[: len(self.layout.x)] = inner(self.layout.x, capped) / (total_inside or np.inf)
         return scale, widening
 
-    def _opening(self, q: float) -> tuple[_Profile, float]:
-        """Return a first fit and a guess at the errors' sparsity.
+    def _first_guess(self, q: float) -> tuple[_Profile, float]:
+        """Return a first fit, and a guess at the errors' sparsity: one over their density.
 
-        With many rows the optimum is many standard errors from least squares. A normal
+        With many observations the optimum is many standard errors from least squares. A normal
         location-scale model, which all quantiles share, covers most of the way.
         """
         if self.layout.n_rows < _MANY_ROWS:
             point = self._profile(q, np.zeros(self.layout.n_shared))
+            # A standard normal's sparsity at its median is 2.5.
             return point, 2.5 * robust_scale(point.resid)
-        (scale, widening), normal = self._spread, NormalDist()
+        scale, widening = self._scale_model
+        normal = NormalDist()
         z = normal.inv_cdf(min(max(q, 0.05), 0.95))
         return self._profile(q, z * scale * widening), scale / normal.pdf(z)
 
     def _profile(self, q: float, shared: Floats, near: _Profile | None = None) -> _Profile:
-        resid, score = np.empty_like(self.y), np.empty_like(self.y)
+        """Fit every unit, given the shared coefficients, starting from a profile `near` by."""
+        resid = np.empty_like(self.y)
+        score = np.empty_like(self.y)
         chunks = self.layout.chunks
+        solvers = self._unit_solvers
 
         def fit_chunk(j: int) -> tuple[UnitFit, Floats]:
             rows, _, chunk = chunks[j]
-            common = chunk.shared_fit(shared) if shared.any() else 0.0
-            np.subtract(self.y[rows], common, out=resid[rows])
-            fit = self._solvers[j].fit(resid[rows], score[rows], q, near.fits[j] if near else None)
+            shared_fit = chunk.shared_fit(shared) if shared.any() else 0.0
+            np.subtract(self.y[rows], shared_fit, out=resid[rows])
+            fit = solvers[j].fit(resid[rows], score[rows], q, near.fits[j] if near else None)
             return fit, chunk.shared_sums(self.weights[rows] * score[rows])
 
         fits, sums = zip(*map_threads(fit_chunk, range(len(chunks)), len(resid)), strict=True)
@@ -189,93 +316,55 @@ class ExactSolver:
     def _descend(
         self, point: _Profile, sparsity: float, q: float, maxiter: int
     ) -> tuple[_Profile, float]:
-        """Take secant steps; return the best fit, and the errors' sparsity."""
-        best, previous = point, None
+        """Return the best fit that a few steps find, and the errors' sparsity.
+
+        The Hessian is taken to be that of least squares, over the sparsity. Each step's change in
+        the gradient updates the sparsity, as in the secant method.
+        """
+        best = point
+        previous = None
         for _ in range(min(_MAX_DESCENT, maxiter) if self.layout.n_shared else 0):
-            gradient = point.gradient
-            direction, distance = self._heading(gradient, q)
-            # The loss is piecewise linear, which sets a floor.
-            if point is best and distance < 0.02 * self.layout.n_shared:
+            direction, squared_distance = self._towards_optimum(point.gradient, q)
+            if point is best and squared_distance < _NEAREST * self.layout.n_shared:
                 break
             if previous is not None:
-                step, before = previous
-                bend = step @ (before - gradient)
-                ratio = step @ before / bend if bend > 0 else np.inf
+                step, previous_gradient = previous
+                curvature = step @ (previous_gradient - point.gradient)
+                ratio = step @ previous_gradient / curvature if curvature > 0 else np.inf
                 sparsity *= float(np.clip(ratio, 0.25, 4.0))
-            previous = sparsity * direction, gradient
-            point = self._profile(q, point.shared + previous[0], point)
+            step = sparsity * direction
+            previous = step, point.gradient
+            point = self._profile(q, point.shared + step, point)
             if point.loss <= best.loss:
                 best = point
         return best, sparsity
 
-    def _heading(self, gradient: Floats, q: float) -> tuple[Floats, float]:
+    def _towards_optimum(self, gradient: Floats, q: float) -> tuple[Floats, float]:
         """Return the direction of the optimum, and its distance in squared standard errors."""
         slopes, levels = np.split(gradient, [len(self.layout.x)])
-        direction = np.append(slopes / len(self.y), self._least_squares.solve_shared(levels))
+        direction = np.append(slopes / len(self.y), self._within.solve_shared(levels))
         return direction, float(gradient @ direction) / (q * (1 - q))
 
-    def _in_doubt(self, point: _Profile, q: float, reach: float) -> _Doubt:
-        """Return the rows that could swap sides if each moved by `reach` standard errors."""
-        found = []
+    def _in_doubt(self, point: _Profile, q: float, margin: float) -> _InDoubt:
+        """Return the observations that could swap sides within `margin` standard errors."""
+        by_chunk = []
         for (rows, _, chunk), solver, fit in zip(
-            self.layout.chunks, self._solvers, point.fits, strict=True
+            self.layout.chunks, self._unit_solvers, point.fits, strict=True
         ):
-            doubtful = np.flatnonzero(solver.in_doubt(fit, q, reach * self._uncertainty[rows]))
-            owners = chunk.units.codes[doubtful] if chunk.units else np.zeros_like(doubtful)
-            loose = np.isin(owners, fit.loose)
-            # A unit with no more such rows than loadings keeps its fit through them.
-            kept = (np.bincount(owners) > chunk.block_size)[owners] | loose
-            doubtful = doubtful[kept]
-            found.append(
-                (rows.start + doubtful, fit.resid[doubtful], fit.score[doubtful], loose[kept])
+            margins = margin * self._fit_standard_errors[rows]
+            chosen = np.flatnonzero(solver.in_doubt(fit, q, margins))
+            their_units = solver.units.codes[chosen]
+            unsettled = np.isin(their_units, fit.unsettled)
+            # A unit with no more such observations than loadings keeps its fit through them.
+            can_change = (np.bincount(their_units) > chunk.block_size)[their_units] | unsettled
+            chosen = chosen[can_change]
+            by_chunk.append(
+                (rows.start + chosen, fit.resid[chosen], fit.score[chosen], unsettled[can_change])
             )
-        return _Doubt(*map(np.concatenate, zip(*found, strict=True)))
+        return _InDoubt(*map(np.concatenate, zip(*by_chunk, strict=True)))
 
-    def _screen(self, q: float, tol: float, maxiter: int, rough: bool) -> Solution | None:
-        """Return the certified optimum, or None when too many rows stay in doubt."""
-        layout, weights = self.layout, self.weights
-        best, sparsity = self._opening(q)
-        loose = sum(len(fit.loose) for fit in best.fits)
-        if not loose and not layout.n_shared:
-            return Solution(best.resid, best.score, best.shared, True)
-        if layout.units and loose > layout.units.count / 2:
-            return None
-        best, sparsity = self._descend(best, sparsity, q, maxiter)
-        many = has_many_levels(layout)
-        near = _ROUGH * (layout.n_shared if many else 1)
-        if rough and layout.n_rows >= _MANY_ROWS and self._heading(best.gradient, q)[1] < near:
-            return Solution(best.resid, best.score, best.shared, False)
-        # Of many levels, some always move further than the first reach.
-        for reach in _DOUBTS[many:]:
-            doubt = self._in_doubt(best, q, reach * sparsity * np.sqrt(q * (1 - q)))
-            if len(doubt.rows) > layout.n_rows / 2:
-                break
-            if len(doubt.rows) < 8 * layout.n_shared:
-                continue
-            part = interior_point(
-                layout.take(doubt.rows),
-                doubt.resid,
-                q,
-                weights[doubt.rows],
-                held=Held(doubt.score, best.gradient),
-                tol=tol * 10,
-                maxiter=min(maxiter, 40),
-            )
-            if not part.converged:
-                continue
-            point = self._profile(q, best.shared + part.shared, best)
-            resid, score = point.resid, best.score
-            resid[doubt.rows[doubt.loose]] = part.resid[doubt.loose]
-            score[doubt.rows] = part.score
-            if self._gap(resid, score, q) <= tol * min(point.loss, sparsity * layout.n_rows):
-                return Solution(resid, score, point.shared, True)
-            score[doubt.rows] = doubt.score
-            if point.loss < best.loss:
-                best = point
-        return None
-
-    def _gap(self, resid: Floats, score: Floats, q: float) -> float:
-        """Return the duality gap of scores that are feasible."""
+    def _duality_gap(self, resid: Floats, score: Floats, q: float) -> float:
+        """Return ``sum w (check_loss(u) - a u)``, the duality gap of feasible scores ``a``."""
         gap = 0.0
         for rows, _, _ in self.layout.chunks:
             excess = q - (resid[rows] < 0) - score[rows]

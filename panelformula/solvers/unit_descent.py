@@ -20,27 +20,38 @@ RADIUS = 0.5
 #: The share of a loss that a comparison puts down to rounding.
 ROUNDING = 1e-13
 # A unit still moving after these goes on in the next Newton step.
-_STEPS = 30
+_MAX_STEPS = 30
+# The trust radius after a step that lowers the loss, and after one that does not.
+_WIDEN = 1.5
+_NARROW = 0.25
 
 
 class Point(NamedTuple):
-    """One quantile's residuals in bandwidths, with the loss at them.
+    """One quantile's residuals, with the smoothed loss at them.
 
-    `rows`, (3, n), has each row's weighted loss, score and curvature. `sums`, (1 + k + k^2, N), has
-    each unit's loss and its first and second derivatives in the loadings.
+    Attributes
+    ----------
+    z : (n,) array
+        The residuals, in bandwidths.
+    terms : (3, n) array
+        Each observation's weighted loss, score and curvature.
+    unit_sums : (1 + k + k^2, N) array
+        Each unit's loss, and its first and second derivatives in the loadings.
     """
 
     q: float
     z: Floats
-    rows: Floats
-    sums: Floats
+    terms: Floats
+    unit_sums: Floats
 
 
-class _Pool(NamedTuple):
-    """Unconverged units of any quantiles: their residuals, any uneven weights, and their q."""
+class _MovingUnits(NamedTuple):
+    """The units not yet at rest, of any quantiles, as one layout."""
 
     layout: Layout
-    columns: list[Floats]
+    #: Their residuals, and then their weights unless those are all one.
+    arrays: list[Floats]
+    #: Each unit's quantile.
     q: Floats
 
 
@@ -48,118 +59,116 @@ class UnitProfiler:
     """Evaluates the smoothed loss, and moves the units down it."""
 
     def __init__(self, layout: Layout, weights: Floats, kernel: Kernel) -> None:
-        self.layout, self.kernel = layout, kernel
-        #: Each unit's weight.
-        self.totals = layout.units.sum(weights) if layout.units else np.empty(0)
-        self._weights = [] if weights.min() == weights.max() == 1 else [weights]
+        self.layout = layout
+        self.kernel = kernel
+        self.unit_weights = layout.units.sum(weights) if layout.units else np.empty(0)
+        self._uneven_weights = [] if weights.min() == weights.max() == 1 else [weights]
 
     def point(self, q: float, z: Floats) -> Point:
         """Return a point at `z`, for `profile_unit_effects` to fill in."""
         k = self.layout.block_size
-        return Point(q, z, np.empty((3, len(z))), np.empty((1 + k + k * k, len(self.totals))))
+        return Point(q, z, np.empty((3, len(z))), np.empty((1 + k + k * k, len(self.unit_weights))))
 
-    def derivatives(self, sums: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, unit_sums: Floats) -> tuple[Floats, Floats]:
         """Return the units' summed scores, (k, N), and curvatures, (k, k, N)."""
         k = self.layout.block_size
-        return sums[1 : 1 + k], sums[1 + k :].reshape(k, k, sums.shape[1])
+        return unit_sums[1 : 1 + k], unit_sums[1 + k :].reshape(k, k, unit_sums.shape[1])
 
-    def slopes(self, sums: Floats) -> Floats:
-        """Return each unit's largest summed score."""
-        return np.abs(self.derivatives(sums)[0]).max(axis=0, initial=0.0)
+    def largest_scores(self, unit_sums: Floats) -> Floats:
+        """Return the size of each unit's largest summed score."""
+        return np.abs(self.derivatives(unit_sums)[0]).max(axis=0, initial=0.0)
 
     def profile_unit_effects(self, points: Sequence[Point], tols: Sequence[Floats | float]) -> None:
         """Fill in each point from its residuals, moving units until their mean scores are small."""
-        layout, units, limits = self.layout, self.layout.units, [tol * self.totals for tol in tols]
-        chosen = [self._evaluate(*each) for each in zip(points, limits, strict=True)]
-        counts = [len(each) for each in chosen]
+        units = self.layout.units
+        limits = [tol * self.unit_weights for tol in tols]
+        restless = list(map(self._evaluate, points, limits))
+        counts = [len(chosen) for chosen in restless]
         if units is None or not any(counts):
             return
-        pairs, members = list(zip(points, chosen, strict=True)), np.concatenate(chosen)
-        blocks, weights = layout.take_units(members, *self._weights)
-        z = np.concatenate([units.take(each, point.z)[0] for point, each in pairs])
-        pool = _Pool(blocks, [z, *weights], np.repeat([point.q for point in points], counts))
-        sums = np.concatenate([point.sums.take(each, axis=1) for point, each in pairs], axis=1)
-        goals = np.concatenate(list(map(np.take, limits, chosen)))
-        shifts = self._descend(pool, sums, self.totals[members], goals)
-        for (point, each), first in zip(pairs, np.cumsum(counts) - counts, strict=True):
-            self._move(point, each, shifts[:, first : first + len(each)])
+        pairs = list(zip(points, restless, strict=True))
+        members = np.concatenate(restless)
+        layout, weights = self.layout.take_units(members, *self._uneven_weights)
+        z = np.concatenate([units.take(chosen, point.z)[0] for point, chosen in pairs])
+        moving = _MovingUnits(layout, [z, *weights], np.repeat([p.q for p in points], counts))
+        unit_sums = np.hstack([point.unit_sums.take(chosen, axis=1) for point, chosen in pairs])
+        goals = np.concatenate(list(map(np.take, limits, restless)))
+        shifts = self._descend(moving, unit_sums, self.unit_weights[members], goals)
+        for (point, chosen), first in zip(pairs, np.cumsum(counts) - counts, strict=True):
+            self._move(point, chosen, shifts[:, first : first + len(chosen)])
 
-    def _loss(
+    def _terms(
         self, q: Floats | float, z: Floats, *weights: Floats, out: Floats | None = None
     ) -> Floats:
-        loss = self.kernel.loss(z, q, out)
-        return np.multiply(loss, weights[0], out=loss) if weights else loss
+        """Return each observation's weighted loss, score and curvature, (3, n)."""
+        terms = self.kernel.loss(z, q, out)
+        return np.multiply(terms, weights[0], out=terms) if weights else terms
 
     def _evaluate(self, point: Point, limits: Floats) -> Ints:
-        """Fill in a point, and return its unconverged units."""
-        for rows, members, chunk in self.layout.chunks:
-            weights = [each[rows] for each in self._weights]
-            loss = self._loss(point.q, point.z[rows], *weights, out=point.rows[:, rows])
+        """Fill in a point, and return the units whose summed scores exceed their `limits`."""
+        for rows, units, chunk in self.layout.chunks:
+            weights = [array[rows] for array in self._uneven_weights]
+            terms = self._terms(point.q, point.z[rows], *weights, out=point.terms[:, rows])
             if chunk.units:
-                point.sums[:, members] = _by_unit(chunk, loss)
-        return np.flatnonzero(self.slopes(point.sums) > limits)
+                point.unit_sums[:, units] = _sum_by_unit(chunk, terms)
+        return np.flatnonzero(self.largest_scores(point.unit_sums) > limits)
 
     def _move(self, point: Point, chosen: Ints, shifts: Floats) -> None:
-        """Change the chosen units' loadings."""
+        """Change the chosen units' loadings by `shifts`, (k, chosen)."""
         assert self.layout.units is not None
         for run in self.layout.unit_runs(chosen):
-            part, (z, *weights) = self.layout.take_units(chosen[run], point.z, *self._weights)
+            units = chosen[run]
+            part, (z, *weights) = self.layout.take_units(units, point.z, *self._uneven_weights)
             z -= part.unit_fit(shifts[:, run])
-            loss = self._loss(point.q, z, *weights)
-            self.layout.units.put(chosen[run], (point.z, z), (point.rows, loss))
-            point.sums[:, chosen[run]] = _by_unit(part, loss)
+            terms = self._terms(point.q, z, *weights)
+            self.layout.units.put(units, (point.z, z), (point.terms, terms))
+            point.unit_sums[:, units] = _sum_by_unit(part, terms)
 
-    def _descend(self, pool: _Pool, sums: Floats, totals: Floats, limits: Floats) -> Floats:
-        """Return how far each unit's loadings move."""
-        shifts = np.zeros((self.layout.block_size, len(totals)))
-        active, radius = np.arange(len(totals)), np.full(len(totals), RADIUS)
-        rounding = ROUNDING * (totals + sums[0] / 100)
-        for _ in range(_STEPS):
-            pull, gram = self.derivatives(sums)
-            floor = np.sqrt(np.square(pull).sum(axis=0)) / radius
+    def _descend(
+        self, moving: _MovingUnits, unit_sums: Floats, unit_weights: Floats, limits: Floats
+    ) -> Floats:
+        """Return how far each unit's loadings move, (k, units), by trust-region Newton steps."""
+        n_units = len(unit_weights)
+        shifts = np.zeros((self.layout.block_size, n_units))
+        active = np.arange(n_units)
+        radius = np.full(n_units, RADIUS)
+        rounding = ROUNDING * (unit_weights + unit_sums[0] / 100)
+        for _ in range(_MAX_STEPS):
+            score, curvature = self.derivatives(unit_sums)
+            # At this curvature the step is just as long as the radius.
+            least_curvature = np.sqrt(np.square(score).sum(axis=0)) / radius
             before = shifts.take(active, axis=1)
-            after = before + batched.solve(damped_root(gram, floor), pull)
-            trial = self._shifted(pool, active, after)
-            better = trial[0] - sums[0] <= rounding[active]
-            shifts[:, active], sums = np.where(better, after, before), np.where(better, trial, sums)
-            radius *= np.where(better, 1.5, 0.25)
-            left = (self.slopes(sums) > limits[active]).nonzero()[0]
-            if not len(left):
+            after = before + batched.solve(batched.damped_root(curvature, least_curvature), score)
+            trial_sums = self._sums_if_shifted(moving, active, after)
+            is_lower = trial_sums[0] - unit_sums[0] <= rounding[active]
+            shifts[:, active] = np.where(is_lower, after, before)
+            unit_sums = np.where(is_lower, trial_sums, unit_sums)
+            radius *= np.where(is_lower, _WIDEN, _NARROW)
+            restless = (self.largest_scores(unit_sums) > limits[active]).nonzero()[0]
+            if not len(restless):
                 break
-            active, radius, sums = active[left], radius[left], sums.take(left, axis=1)
+            active = active[restless]
+            radius = radius[restless]
+            unit_sums = unit_sums.take(restless, axis=1)
         return shifts
 
-    def _shifted(self, pool: _Pool, chosen: Ints, shifts: Floats) -> Floats:
+    def _sums_if_shifted(self, moving: _MovingUnits, chosen: Ints, shifts: Floats) -> Floats:
         """Return the sums that the chosen units would have with their loadings moved."""
-        sums = []
-        for run in pool.layout.unit_runs(chosen):
-            part, (z, *weights) = pool.layout.take_units(chosen[run], *pool.columns)
+        unit_sums = []
+        for run in moving.layout.unit_runs(chosen):
+            part, (z, *weights) = moving.layout.take_units(chosen[run], *moving.arrays)
             assert part.units is not None
             z -= part.unit_fit(shifts[:, run])
-            q = part.units.spread(pool.q[chosen[run]])
-            sums.append(_by_unit(part, self._loss(q, z, *weights)))
-        return np.concatenate(sums, axis=1)
+            q = part.units.spread(moving.q[chosen[run]])
+            unit_sums.append(_sum_by_unit(part, self._terms(q, z, *weights)))
+        return np.concatenate(unit_sums, axis=1)
 
 
-def _by_unit(layout: Layout, loss: Floats) -> Floats:
+def _sum_by_unit(layout: Layout, terms: Floats) -> Floats:
+    """Turn a `Point`'s `terms` into its `unit_sums`."""
     units = layout.units
     assert units is not None
     if layout.factors is None:
-        return units.sum(loss)
-    gram = layout.unit_gram(loss[2]).reshape(-1, units.count)
-    return np.concatenate([units.sum(loss[:1]), layout.unit_sums(loss[1]), gram])
-
-
-def damped_root(gram: Floats, floor: Floats) -> Floats:
-    """Factor each block after raising its diagonal until its curvature is about `floor` or more."""
-    if len(gram) == 1:
-        return 1 / np.sqrt(np.maximum(np.abs(gram), floor))
-    shift = floor.copy()
-    root, pivot = batched.inverse_root(batched.add_diagonal(gram, shift))
-    unsafe = np.flatnonzero(pivot < floor / 2)
-    while len(unsafe):
-        shift[unsafe] = 3 * shift[unsafe] + 0.05 * np.abs(gram[:, :, unsafe]).max(axis=(0, 1))
-        raised = batched.add_diagonal(gram[:, :, unsafe], shift[unsafe])
-        root[:, :, unsafe], pivot = batched.inverse_root(raised)
-        unsafe = unsafe[pivot < floor[unsafe] / 2]
-    return root
+        return units.sum(terms)
+    curvature = layout.unit_gram(terms[2]).reshape(-1, units.count)
+    return np.concatenate([units.sum(terms[:1]), layout.unit_sums(terms[1]), curvature])

@@ -1,4 +1,8 @@
-"""Sorting within groups. Those of similar length are padded into one table and sorted together."""
+"""Every unit's own exact fit, for all units at once, with the shared coefficients held.
+
+A unit's fixed effect is a quantile of its residuals, which takes a sort (`UnitQuantiles`). Its
+loadings on factors are a small quantile regression, which takes simplex steps (`UnitSimplex`).
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,22 +15,31 @@ from panelformula.linalg.groups import Groups
 from panelformula.linalg.layout import Layout
 from panelformula.linalg.products import inner
 
-#: The share by which rounding may move a sum of weights.
-DUST = 1e-11
+# The share by which rounding may move a sum of weights.
+_ROUNDING = 1e-11
 # Groups within this ratio of length share a table, so padding wastes under 30%.
 _PADDING = 1.3
+# Up to this length, swapping whole columns of a table is several times faster than sorting rows.
+_SWAP_SORT = 4
+# Stands for infinity where it is multiplied by zero.
+_FAR = 1e300
+# A unit takes about log T simplex steps a loading. One that takes this many is cycling on ties.
+_STEPS_A_LOADING = 15
+# Rounding in a unit's scores, well above that of doubles and below any real excess.
+_SLACK = 1e-9
 
 
-class Tables:
-    """Order statistics of every group at once."""
+class GroupSorter:
+    """Order statistics of every group. Groups of similar length are sorted in one padded table."""
 
     def __init__(self, groups: Groups) -> None:
         self.groups = groups
+        #: For each table, its groups, and the row of each entry or -1 for padding.
         self._tables: list[tuple[Ints, Ints]] = []
         if not groups.length:
-            classes = np.ceil(np.log(groups.sizes) / np.log(_PADDING)).astype(int)
-            for each in np.flatnonzero(np.bincount(classes)):
-                members = np.flatnonzero(classes == each)
+            length_classes = np.ceil(np.log(groups.sizes) / np.log(_PADDING)).astype(int)
+            for length_class in np.flatnonzero(np.bincount(length_classes)):
+                members = np.flatnonzero(length_classes == length_class)
                 places = np.arange(groups.sizes[members].max())
                 rows = groups.starts[members, None] + places
                 rows[places >= groups.sizes[members, None]] = -1
@@ -34,38 +47,39 @@ class Tables:
 
     def _split(self, values: Floats, padding: float) -> Iterator[tuple[Ints | slice, Floats]]:
         if self.groups.length:
-            yield slice(None), values.reshape(self.groups.count, -1)
+            yield slice(None), self.groups.table(values)
         else:
             values = np.append(values, padding)
             yield from ((members, values.take(rows)) for members, rows in self._tables)
 
     def ranked(self, values: Floats, ranks: Ints) -> Floats:
         """Return each group's values of the given ranks, (..., N), counted from 0."""
-        found = np.empty(ranks.shape)
+        statistics = np.empty(ranks.shape)
         for members, table in self._split(values, np.inf):
-            firsts = np.arange(0, table.size, table.shape[1])
-            found[..., members] = _sort_rows(table).take(firsts + ranks[..., members])
-        return found
+            row_starts = np.arange(0, table.size, table.shape[1])
+            statistics[..., members] = _sort_rows(table).take(row_starts + ranks[..., members])
+        return statistics
 
     def crossing(self, values: Floats, weights: Floats, targets: Floats) -> Ints:
         """Return where in each group the weight of the values so far, in order, meets a target.
 
         The targets are (..., N), and the places are counted from the group's first row.
         """
-        found, last = np.empty(targets.shape, dtype=np.intp), self.groups.sizes - 1
+        places = np.empty(targets.shape, dtype=np.intp)
         tables = zip(self._split(values, np.nan), self._split(weights, 0.0), strict=True)
-        for (members, table), (_, mass) in tables:
-            firsts, order = np.arange(0, table.size, table.shape[1]), table.argsort(axis=1)
-            running = mass.take(order + firsts[:, None]).cumsum(axis=1)
-            goal = np.minimum(targets[..., members] * (1 - DUST), running[:, -1])
-            found[..., members] = order.take(firsts + (running >= goal[..., None]).argmax(axis=-1))
-        return np.minimum(found, last)
+        for (members, table), (_, weight_table) in tables:
+            row_starts = np.arange(0, table.size, table.shape[1])
+            order = table.argsort(axis=1)
+            running = weight_table.take(order + row_starts[:, None]).cumsum(axis=1)
+            goal = np.minimum(targets[..., members] * (1 - _ROUNDING), running[:, -1])
+            ranks = (running >= goal[..., None]).argmax(axis=-1)
+            places[..., members] = order.take(row_starts + ranks)
+        return np.minimum(places, self.groups.sizes - 1)
 
 
 def _sort_rows(table: Floats) -> Floats:
-    """Sort each row; very short ones by swapping whole columns, which is several times faster."""
     width = table.shape[1]
-    if width > 4:
+    if width > _SWAP_SORT:
         return np.sort(table, axis=1)
     columns = list(table.T)
     for sweep in range(width):
@@ -75,88 +89,82 @@ def _sort_rows(table: Floats) -> Floats:
     return np.stack(columns, axis=1)
 
 
-# Stands for infinity where it is multiplied by zero.
-_FAR = 1e300
-
-
 class UnitFit(NamedTuple):
-    """The units' own fits: residuals, scores that balance within every unit, and the loss.
+    """The units' own fits.
 
-    `loose` lists the units whose fit is not the one optimum, and `vertex` is for a later start.
+    Attributes
+    ----------
+    resid, score : (n,) array
+        The residuals, and scores whose weighted products with the factors vanish in every unit.
+    loss : float
+        The weighted check loss.
+    unsettled : array
+        The units whose fit is not known to be their one optimum.
+    vertex : Vertex or None
+        Where a later simplex run may start.
     """
 
     resid: Floats
     score: Floats
     loss: float
-    loose: Ints = np.empty(0, dtype=np.intp)
+    unsettled: Ints = np.empty(0, dtype=np.intp)
     vertex: Any = None
 
 
 class UnitQuantiles:
-    """Solves the check loss over unit effects alone."""
+    """Minimises the check loss over unit fixed effects alone."""
 
     def __init__(self, units: Groups, weights: Floats) -> None:
-        self.units, self.weights = units, weights
-        self._even = bool(weights.min() == weights.max())
-        self._totals, self._tables = units.sum(weights), Tables(units)
+        self.units = units
+        self.weights = weights
+        self._unit_weights = units.sum(weights)
+        self._sorter = GroupSorter(units)
+        changes = weights[1:] != weights[:-1]
+        changes[units.starts[1:] - 1] = False
+        self._is_even_within_units = not changes.any()
 
     def quantiles(self, values: Floats, q: float) -> Floats:
-        """Return each unit's quantile: the midpoint, where a whole interval is optimal."""
+        """Return each unit's weighted quantile: the midpoint, where a whole interval is optimal."""
         units = self.units
-        if self._even:
-            ranks = np.ceil(np.outer([q * (1 - DUST), q * (1 + DUST)], units.sizes)).astype(np.intp)
-            low, high = self._tables.ranked(values, np.minimum(ranks, units.sizes) - 1)
+        if self._is_even_within_units:
+            counts = np.outer([q * (1 - _ROUNDING), q * (1 + _ROUNDING)], units.sizes)
+            ranks = np.minimum(np.ceil(counts).astype(np.intp), units.sizes) - 1
+            low, high = self._sorter.ranked(values, ranks)
         else:
-            targets = np.outer([q, q * (1 + 2 * DUST)], self._totals)
-            low, high = values[units.starts + self._tables.crossing(values, self.weights, targets)]
+            targets = np.outer([q, q * (1 + 2 * _ROUNDING)], self._unit_weights)
+            low, high = values[units.starts + self._sorter.crossing(values, self.weights, targets)]
         return (low + high) / 2
 
     def fit(self, resid: Floats, score: Floats, q: float, near: UnitFit | None) -> UnitFit:
         """Take the units' fits out of `resid`, and fill `score`. A sort needs no start `near`."""
         resid -= self.units.spread(self.quantiles(resid, q))
         np.subtract(q, resid < 0, out=score)
-        tied = np.flatnonzero(resid == 0)
-        if len(tied):
-            owners = self.units.codes[tied]
-            room = np.bincount(owners, self.weights[tied])[owners]
-            score[tied] -= self.units.sum(score, self.weights)[owners] / room
+        # The observations on the fit take the score that makes their unit's sum to zero.
+        on_fit = np.flatnonzero(resid == 0)
+        if len(on_fit):
+            their_units = self.units.codes[on_fit]
+            weight_on_fit = np.bincount(their_units, self.weights[on_fit])[their_units]
+            score[on_fit] -= self.units.sum(score, self.weights)[their_units] / weight_on_fit
         return UnitFit(resid, score, np.einsum("n,n,n->", self.weights, score, resid))
 
     def in_doubt(self, fit: UnitFit, q: float, margin: Floats) -> Bools:
-        """Say which rows could swap sides if every row moved by its `margin`."""
+        """Say which observations could swap sides if every one moved by its `margin`, (n,)."""
         units = self.units
-        # How high each row that can rise might go, and how low each that can fall, negated.
-        high = fit.resid + margin - _FAR * (fit.score > q - 1e-9)
-        low = margin - fit.resid - _FAR * (fit.score < q - 1 + 1e-9)
-        return (low >= units.spread(-units.max(high))) | (high >= units.spread(-units.max(low)))
-
-
-class NoUnits:
-    """Stands in for the units' solver in a pooled model, where only the signs are to be found."""
-
-    def __init__(self, weights: Floats) -> None:
-        self.weights = weights
-
-    def fit(self, resid: Floats, score: Floats, q: float, near: UnitFit | None) -> UnitFit:
-        """Fill `score`."""
-        np.subtract(q, resid < 0, out=score)
-        return UnitFit(resid, score, np.einsum("n,n,n->", self.weights, score, resid))
-
-    def in_doubt(self, fit: UnitFit, q: float, margin: Floats) -> Bools:
-        """Say which rows could meet the fit if it moved by their `margin`."""
-        return np.abs(fit.resid) <= margin
-
-
-# A unit takes about log T a loading. One that takes this many is cycling on ties.
-_STEPS_A_LOADING = 15
-# Rounding in a unit's dual values, well above that of doubles and below any real excess.
-_SLACK = 1e-9
+        # How far each one below the fit might rise past it, and each one above it fall past it.
+        rise = fit.resid + margin - _FAR * (fit.score > q - _SLACK)
+        fall = margin - fit.resid - _FAR * (fit.score < q - 1 + _SLACK)
+        return (fall >= units.spread(-units.max(rise))) | (rise >= units.spread(-units.max(fall)))
 
 
 class Vertex(NamedTuple):
-    """The k rows that each unit's fit passes through, (k, N), counted from the unit's first.
+    """Each unit's fit through k of its observations.
 
-    `edges`, (k, k, N), has the loadings that raise the fit by one at one of them and hold the rest.
+    Attributes
+    ----------
+    places : (k, N) array
+        Those observations, counted from the unit's first.
+    edges : (k, k, N) array
+        For each of them, the loadings that raise the fit by one there and hold it at the others.
     """
 
     places: Ints
@@ -164,116 +172,126 @@ class Vertex(NamedTuple):
 
 
 class UnitSimplex:
-    """Solves the check loss over each unit's loadings, on factors that are orthonormal within it.
+    """Minimises the check loss over each unit's loadings, on factors orthonormal within it.
 
-    Ties can stall a unit, or leave it more than one optimum. It is then reported as loose, for
-    the interior-point method to solve.
+    A step frees one observation of the vertex and goes to the lowest point on that edge, which is
+    a weighted quantile (Barrodale and Roberts 1973). Ties can stall a unit, or leave it more than
+    one optimum. It is then reported as unsettled, for the interior-point method to solve.
     """
 
     def __init__(self, layout: Layout, weights: Floats) -> None:
         assert layout.units is not None
-        self.layout, self.units, self.weights = layout, layout.units, weights
-        self._totals = self.units.sum(weights)
+        self.layout = layout
+        self.units = layout.units
+        self.weights = weights
+        self._unit_weights = self.units.sum(weights)
 
     def fit(self, resid: Floats, score: Floats, q: float, near: UnitFit | None) -> UnitFit:
         """Take the units' fits out of `resid`, and fill `score`, starting from a fit `near` by."""
-        layout, units, weights = self.layout, self.units, self.weights
         if near is None:
             vertex = self._first_vertex(resid.copy(), q)
         else:
             vertex = Vertex(near.vertex.places.copy(), near.vertex.edges.copy())
-        tiny = _SLACK * np.abs(resid).mean()
-        self._descend(vertex, resid - self._fitted(vertex, resid), q, tiny)
+        shortest_step = _SLACK * np.abs(resid).mean()
+        self._descend(vertex, resid - self._fitted(vertex, resid), q, shortest_step)
         resid -= self._fitted(vertex, resid)
-        score[:], duals = _scores(layout, vertex, resid, weights, q)
-        excess = np.abs(duals - (q - 0.5)).max(axis=0) - 0.5
-        balanced = np.abs(layout.unit_sums(score, weights)).max(axis=0) <= _SLACK * self._totals
-        if not balanced.all():
-            score *= units.spread(balanced)
-        loss = inner(weights, q * resid - np.minimum(resid, 0.0))
-        return UnitFit(resid, score, loss, np.flatnonzero(~balanced | (excess > -_SLACK)), vertex)
+        score[:], excess = _vertex_scores(self.layout, vertex, resid, self.weights, q)
+        imbalance = np.abs(self.layout.unit_sums(score, self.weights)).max(axis=0)
+        is_balanced = imbalance <= _SLACK * self._unit_weights
+        if not is_balanced.all():
+            score *= self.units.spread(is_balanced)
+        loss = inner(self.weights, q * resid - np.minimum(resid, 0.0))
+        unsettled = np.flatnonzero(~is_balanced | (excess.max(axis=0) > -_SLACK))
+        return UnitFit(resid, score, loss, unsettled, vertex)
 
     def in_doubt(self, fit: UnitFit, q: float, margin: Floats) -> Bools:
-        """Say which rows could meet the fit if every row moved by its `margin`."""
+        """Say which observations could meet the fit if every one moved by its `margin`, (n,)."""
         leverage = np.einsum("jkn,jkn->n", fit.vertex.edges, fit.vertex.edges)
         reach = np.sqrt(1 + leverage)
-        reach[fit.loose] = np.inf
-        return np.abs(fit.resid) <= (margin + 1e-300) * self.units.spread(reach)
+        reach[fit.unsettled] = np.inf
+        return np.abs(fit.resid) <= (margin + 1 / _FAR) * self.units.spread(reach)
 
     def _fitted(self, vertex: Vertex, values: Floats) -> Floats:
-        through = values.take(self.units.starts + vertex.places)
-        return self.layout.unit_fit(batched.times(vertex.edges.swapaxes(0, 1), through))
+        at_vertex = values.take(self.units.starts + vertex.places)
+        return self.layout.unit_fit(batched.times(vertex.edges.swapaxes(0, 1), at_vertex))
 
     def _first_vertex(self, resid: Floats, q: float) -> Vertex:
-        """Search along each loading in turn, keeping the rows already met."""
-        k, count = self.layout.block_size, self.units.count
-        edges = np.repeat(np.eye(k)[:, :, None], count, axis=2)
-        vertex = Vertex(np.zeros((k, count), dtype=np.intp), edges)
-        for slot in range(k):
-            _step(self.layout, vertex, np.full(count, slot), resid, self.weights, q)
+        """Search along each loading in turn, keeping the observations already met."""
+        block_size = self.layout.block_size
+        n_units = self.units.count
+        edges = np.repeat(np.eye(block_size)[:, :, None], n_units, axis=2)
+        vertex = Vertex(np.zeros((block_size, n_units), dtype=np.intp), edges)
+        for slot in range(block_size):
+            _simplex_step(self.layout, vertex, np.full(n_units, slot), resid, self.weights, q)
         return vertex
 
-    def _descend(self, whole: Vertex, resid: Floats, q: float, tiny: float) -> None:
-        """Move `whole` down the steepest edges, working only on the units that still can."""
-        layout, weights, vertex = self.layout, self.weights, whole
-        members, moving = np.arange(self.units.count), np.ones(self.units.count, dtype=bool)
+    def _descend(self, all_units: Vertex, resid: Floats, q: float, shortest_step: float) -> None:
+        """Move a vertex down the steepest edges, working only on the units that still can."""
+        layout = self.layout
+        weights = self.weights
+        vertex = all_units
+        members = np.arange(self.units.count)
+        has_moved = np.ones(self.units.count, dtype=bool)
         for _ in range(_STEPS_A_LOADING * layout.block_size):
-            excess = np.abs(_scores(layout, vertex, resid, weights, q)[1] - (q - 0.5)) - 0.5
-            chosen = np.flatnonzero((excess.max(axis=0) > _SLACK) & moving)
+            excess = _vertex_scores(layout, vertex, resid, weights, q)[1]
+            chosen = np.flatnonzero((excess.max(axis=0) > _SLACK) & has_moved)
             if not len(chosen):
                 break
+            members = members[chosen]
             layout, (resid, weights) = layout.take_units(chosen, resid, weights)
             vertex = Vertex(vertex.places.take(chosen, axis=1), vertex.edges.take(chosen, axis=2))
-            lengths = np.sqrt(np.einsum("jkn,jkn->jn", vertex.edges, vertex.edges)) + _SLACK
-            slots = (excess.take(chosen, axis=1) / lengths).argmax(axis=0)
-            moving, members = (
-                _step(layout, vertex, slots, resid, weights, q) > tiny,
-                members[chosen],
-            )
-            whole.places[:, members], whole.edges[:, :, members] = vertex
+            edge_lengths = np.sqrt(np.einsum("jkn,jkn->jn", vertex.edges, vertex.edges)) + _SLACK
+            steepest = (excess.take(chosen, axis=1) / edge_lengths).argmax(axis=0)
+            has_moved = _simplex_step(layout, vertex, steepest, resid, weights, q) > shortest_step
+            all_units.places[:, members] = vertex.places
+            all_units.edges[:, :, members] = vertex.edges
 
 
-def _scores(
+def _vertex_scores(
     layout: Layout, vertex: Vertex, resid: Floats, weights: Floats, q: float
 ) -> tuple[Floats, Floats]:
-    """Return scores that balance within units, and those of the vertex's own rows, (k, N).
+    """Return scores that balance within units, and how far the vertex's own are out of bounds.
 
-    A unit is at its optimum when the latter lie between ``q - 1`` and ``q``.
+    A unit is at its optimum when none of the latter, (k, N), is positive: its scores then all lie
+    between ``q - 1`` and ``q``.
     """
     assert layout.units is not None
-    rows, score = layout.units.starts + vertex.places, q - (resid < 0)
+    rows = layout.units.starts + vertex.places
+    score = q - (resid < 0)
     score[rows] = 0.0
-    score[rows] = duals = (
-        batched.times(vertex.edges, layout.unit_sums(score, weights)) / -weights[rows]
-    )
-    return score, duals
+    balancing = batched.times(vertex.edges, layout.unit_sums(score, weights)) / -weights[rows]
+    score[rows] = balancing
+    return score, np.abs(balancing - (q - 0.5)) - 0.5
 
 
-def _step(
+def _simplex_step(
     layout: Layout, vertex: Vertex, slots: Ints, resid: Floats, weights: Floats, q: float
 ) -> Floats:
-    """Free one row of each unit and find its successor, updating `vertex` and `resid` in place.
+    """Free the observation in one of each unit's k `slots`, and find its successor.
 
-    Returns how far the fit was from the successor.
+    `vertex` and `resid` are updated in place. Returns how far the fit was from the successor.
     """
     units = layout.units
     assert units is not None
-    each = np.arange(units.count)
-    edge = vertex.edges[slots, :, each].T
+    every_unit = np.arange(units.count)
+    edge = vertex.edges[slots, :, every_unit].T
     rise = layout.unit_fit(edge)
+    # Along the edge, the loss is least at a weighted quantile of the steps that meet each row.
     mass = np.abs(rise)
     mass *= weights
     target = 0.5 * units.sum(mass) + (q - 0.5) * units.sum(rise, weights)
     with np.errstate(divide="ignore", invalid="ignore"):
-        places = Tables(units).crossing(resid / rise, mass, target)
-    rows = units.starts + places
-    pivot, distance = rise[rows], resid[rows]
+        places = GroupSorter(units).crossing(resid / rise, mass, target)
+    successors = units.starts + places
+    distance = resid[successors]
+    pivot = rise[successors]
     # A unit whose factors are collinear has nothing to move along.
     pivot[np.abs(pivot) < _SLACK] = np.inf
     rise *= units.spread(distance / pivot)
     resid -= rise
     edge = edge / pivot
-    shares = batched.times(vertex.edges, layout.factors_at(rows))
-    np.subtract(vertex.edges, shares[:, None] * edge, out=vertex.edges)
-    vertex.edges[slots, :, each], vertex.places[slots, each] = edge.T, places
+    rise_at_successor = batched.times(vertex.edges, layout.factors_at(successors))
+    np.subtract(vertex.edges, rise_at_successor[:, None] * edge, out=vertex.edges)
+    vertex.edges[slots, :, every_unit] = edge.T
+    vertex.places[slots, every_unit] = places
     return np.abs(distance)

@@ -7,7 +7,7 @@ from panelformula.linalg.cholesky import cholesky
 from panelformula.linalg.groups import Groups, Levels
 from panelformula.linalg.layout import Layout
 from panelformula.smoothing.scale import quantile
-from panelformula.solvers.unit_fits import Tables
+from panelformula.solvers.unit_fits import GroupSorter
 from tests.support import dummies, hold_equations
 
 
@@ -82,8 +82,8 @@ def test_quantile_is_numpys(kind):
 def test_tables_give_each_groups_order_statistics(sizes):
     rng, groups = np.random.default_rng(0), Groups(np.array(sizes))
     values, weights = rng.normal(size=len(groups.codes)), rng.random(len(groups.codes))
-    middle = Tables(groups).ranked(values, groups.sizes // 2)
-    places = Tables(groups).crossing(values, weights, 0.3 * groups.sum(weights))
+    middle = GroupSorter(groups).ranked(values, groups.sizes // 2)
+    places = GroupSorter(groups).crossing(values, weights, 0.3 * groups.sum(weights))
     for group in range(groups.count):
         own, mass = values[groups.codes == group], weights[groups.codes == group]
         assert middle[group] == np.sort(own)[len(own) // 2]

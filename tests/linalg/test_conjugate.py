@@ -28,7 +28,9 @@ def test_a_stall_moves_on_to_factoring_outright(monkeypatch):
     monkeypatch.setattr(sparse_equations, "_STEP_COST", (0, 1))
     monkeypatch.setattr(sparse_equations, "_MAX_STEPS", 1)
     ways, choose = [], sparse_equations._methods
-    monkeypatch.setattr(sparse_equations, "_methods", lambda *a: ways.append(choose(*a)) or ways[-1])
+    monkeypatch.setattr(
+        sparse_equations, "_methods", lambda *a: ways.append(choose(*a)) or ways[-1]
+    )
     same(fit(data, formula, estimator="exact"), dense, 1e-5)
     assert {len(each) for each in ways} == {3}
 

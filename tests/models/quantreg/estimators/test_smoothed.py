@@ -73,7 +73,7 @@ def test_many_levels_end_at_a_stationary_point_whatever_their_labels(held, monke
     hold_equations(monkeypatch, held)
     monkeypatch.setattr(exact, "_MANY_ROWS", 0)
     monkeypatch.setattr(smoothed, "_MIN_ROWS", 0)
-    monkeypatch.setattr(smoothed, "_SHARE", 0.4)
+    monkeypatch.setattr(smoothed, "_ACTIVE_SHARE", 0.4)
     parts, find = [], smoothed.active_set
     monkeypatch.setattr(smoothed, "active_set", lambda *a: parts.append(find(*a)) or parts[-1])
     data, formula = with_firms(make_panel(600, 8), 150), "y ~ x + z | id + firm + year"
