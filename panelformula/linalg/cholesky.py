@@ -1,11 +1,12 @@
 """Cholesky factors of dense matrices that may be singular, or nearly so."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
 
-from panelformula._typing import Floats
+from panelformula._typing import Floats, Ints
 from panelformula.linalg.products import ONE_THREAD
 
 #: Takes the right-hand side ``b`` and returns ``A^-1 b``.
@@ -44,6 +45,13 @@ def cholesky(matrix: Floats, ridges: Iterable[Floats | float] = (0.0,)) -> Solve
     raise np.linalg.LinAlgError(INDEFINITE)
 
 
+@cache
+def _packed_places(size: int) -> tuple[Ints, Ints]:
+    """Return where a flattened matrix has its lower triangle, and where that has the diagonal."""
+    lower = np.flatnonzero(np.tri(size, dtype=bool))
+    return lower, np.flatnonzero(lower % (size + 1) == 0)
+
+
 class StackedCholesky:
     """The factors of many small matrices, as `cholesky` would give them one by one.
 
@@ -58,8 +66,7 @@ class StackedCholesky:
 
     def __init__(self, matrices: Floats, ridges: Iterable[Floats]) -> None:
         n_problems, size, _ = matrices.shape
-        lower = np.flatnonzero(np.tri(size, dtype=bool))
-        diagonal = np.flatnonzero(lower % (size + 1) == 0)
+        lower, diagonal = _packed_places(size)
         self._packed = np.empty((n_problems, len(lower)))
         self.failed = np.ones(n_problems, dtype=bool)
         for ridge in ridges:

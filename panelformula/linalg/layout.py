@@ -351,8 +351,9 @@ class Stack(Layout):
 
     def shared_sums(self, values: Floats) -> Floats:
         """Return the products of `values` with every shared column, (problems, `n_shared`)."""
-        by_level = (self.level_sums(effect, values) for effect in range(len(self.effects)))
-        return np.hstack([self.problem_rows.sum(self.x, values).T, *by_level])
+        by_slope = self.problem_rows.sum(self.x, values).T
+        by_level = [self.level_sums(effect, values) for effect in range(len(self.effects))]
+        return np.hstack([by_slope, *by_level]) if by_level else by_slope
 
     def shared_fit(self, shared: Floats) -> Floats:
         """Return the fitted values of the shared coefficients."""

@@ -160,9 +160,9 @@ class InstrumentedSolver:
         The first bandwidth is `widest`, and the last is the one that `narrowest` gives for the
         root's own residuals.
         """
-        slopes = start
+        slopes: Floats = start
         resid = self.y - linear_combination(start, self.endogenous)
-        shared = np.zeros(self.layout.n_shared)
+        shared: Floats = np.zeros(self.layout.n_shared)
         bandwidth = widest
         wide_jacobian = None
         while True:

@@ -67,13 +67,20 @@ def screened(monkeypatch):
     monkeypatch.setattr(layout, "_CHUNK_ROWS", 1000)
     monkeypatch.setattr(exact, "_MANY_ROWS", 0)
     outcomes, screen = [], exact.ExactSolver._screen
+    screen_pooled = exact.ExactSolver._screen_pooled
 
     def record(*args):
         found = screen(*args)
         outcomes.append(found is not None)
         return found
 
+    def record_pooled(*args):
+        solutions = screen_pooled(*args)
+        outcomes.extend(solution is not None for solution in solutions)
+        return solutions
+
     monkeypatch.setattr(exact.ExactSolver, "_screen", record)
+    monkeypatch.setattr(exact.ExactSolver, "_screen_pooled", record_pooled)
     return outcomes
 
 
