@@ -40,7 +40,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelformula._options import check_choice, check_count, check_seed, check_share
+from panelformula._options import (
+    check_choice,
+    check_count,
+    check_seed,
+    check_share,
+    require_at_most,
+)
 from panelformula._typing import Floats
 
 __all__ = [
@@ -57,15 +63,24 @@ __all__ = [
 
 # Periods discarded first. At the papers' persistence the start is then forgotten: 0.4^50 < 1e-19.
 _BURN_IN = 50
+# Observations in one panel: a gigabyte for each column.
+_MAX_OBSERVATIONS = 125_000_000
+# Midpoints of the probability scale over which a convolution is averaged.
+_N_NODES = 20_000
+# In Chen (2024) a unit's noise depends on this many units on each side.
+_NEIGHBOURS = 5
+_ERRORS = ("normal", "chi2", "t3")
 
 
 def _start(n_units: int, n_periods: int, seed: Any) -> tuple[np.random.Generator, tuple[int, int]]:
+    """Return the random stream and the panel's shape."""
     shape = check_count("n_units", n_units, 1), check_count("n_periods", n_periods, 1)
+    require_at_most(shape[0] * shape[1], _MAX_OBSERVATIONS, "observations", "Draw a smaller panel.")
     return np.random.default_rng(check_seed(seed)), shape
 
 
 def _draw(rng: np.random.Generator, errors: str, shape: tuple[int, int]) -> Floats:
-    check_choice("errors", errors, ("normal", "chi2", "t3"))
+    check_choice("errors", errors, _ERRORS)
     if errors == "normal":
         return rng.standard_normal(shape)
     return rng.chisquare(3, shape) if errors == "chi2" else rng.standard_t(3, shape)
@@ -74,14 +89,17 @@ def _draw(rng: np.random.Generator, errors: str, shape: tuple[int, int]) -> Floa
 def _distribution(errors: str) -> Any:
     from scipy import stats
 
-    check_choice("errors", errors, ("normal", "chi2", "t3"))
+    check_choice("errors", errors, _ERRORS)
     return {"normal": stats.norm(), "chi2": stats.chi2(3), "t3": stats.t(3)}[errors]
 
 
 def _long(y: Floats, **columns: Floats) -> pd.DataFrame:
+    """Stack arrays of shape (n_units, n_periods), or that broadcast to it, into a table."""
     unit, period = np.indices(y.shape) + 1
     tables: dict[str, Any] = {"id": unit, "time": period, "y": y, **columns}
-    return pd.DataFrame({k: np.broadcast_to(v, y.shape).ravel() for k, v in tables.items()})
+    return pd.DataFrame(
+        {name: np.broadcast_to(values, y.shape).ravel() for name, values in tables.items()}
+    )
 
 
 def galvao_kato(
@@ -113,15 +131,15 @@ def galvao_kato(
     -------
     pandas.DataFrame
     """
-    rng, (n, t) = _start(n_units, n_periods, seed)
-    effect = rng.uniform(size=(n, 1))
+    rng, (n_units, n_periods) = _start(n_units, n_periods, seed)
+    effect = rng.uniform(size=(n_units, 1))
     if dynamic:
-        y = effect + _draw(rng, errors, (n, t + _BURN_IN))
+        y = effect + _draw(rng, errors, (n_units, n_periods + _BURN_IN))
         for period in range(1, y.shape[1]):
             y[:, period] += 0.4 * y[:, period - 1]
-        return _long(y[:, -t:], x=y[:, -t - 1 : -1])
-    x = 0.3 * effect + rng.chisquare(3, (n, t))
-    shocks = _draw(rng, errors, (n, t + 1))
+        return _long(y[:, -n_periods:], x=y[:, -n_periods - 1 : -1])
+    x = 0.3 * effect + rng.chisquare(3, (n_units, n_periods))
+    shocks = _draw(rng, errors, (n_units, n_periods + 1))
     return _long(effect + x + (1 + x / 2) * (shocks[:, 1:] + theta * shocks[:, :-1]), x=x)
 
 
@@ -143,12 +161,14 @@ def galvao_kato_truth(
     """
     from scipy.optimize import brentq
 
-    q, distribution = check_share("q", q), _distribution(errors)
+    q = check_share("q", q)
+    distribution = _distribution(errors)
     if dynamic:
         return 0.4
     if errors == "normal":
         return float(1 + np.hypot(1, theta) * distribution.ppf(q) / 2)
-    earlier = theta * distribution.ppf((np.arange(20_000) + 0.5) / 20_000)
+    # The error is one innovation plus theta times an earlier one, so its distribution is a mixture.
+    earlier = theta * distribution.ppf((np.arange(_N_NODES) + 0.5) / _N_NODES)
     return float(1 + brentq(lambda z: distribution.cdf(z - earlier).mean() - q, -1e4, 1e4) / 2)
 
 
@@ -201,7 +221,8 @@ def chen_huo_truth(q: float, *, model: int = 1) -> float:
     from scipy import optimize, stats
 
     check_choice("model", model, (1, 2, 3, 4))
-    q, normal = check_share("q", q), stats.norm.cdf
+    q = check_share("q", q)
+    normal = stats.norm.cdf
     if model == 3:
         return optimize.brentq(lambda z: 0.3 * normal(z - 1) + 0.7 * normal(z - 3) - q, -50, 50)
     return float({1: stats.norm(2), 2: stats.expon(2), 4: stats.t(5)}[model].ppf(q))
@@ -240,20 +261,29 @@ def chen(
     -------
     pandas.DataFrame
     """
-    rng, (n, t) = _start(n_units, n_periods, seed)
+    rng, (n_units, n_periods) = _start(n_units, n_periods, seed)
     fixed = rng if effects_seed is None else np.random.default_rng(check_seed(effects_seed))
-    factor = fixed.standard_normal(t)
-    levels, loadings = fixed.standard_normal((2, 3, n, 1))
-    x1 = 1 + rng.chisquare(1, (n, t))
-    extra = _BURN_IN if serial else 0
-    shocks = rng.standard_normal((2, n + 10, t + extra))
-    noise = shocks[:, 5:-5].copy()
+    factor = fixed.standard_normal(n_periods)
+    levels, loadings = fixed.standard_normal((2, 3, n_units, 1))
+    x1 = 1 + rng.chisquare(1, (n_units, n_periods))
+    burn_in = _BURN_IN if serial else 0
+    shocks = rng.standard_normal((2, n_units + 2 * _NEIGHBOURS, n_periods + burn_in))
+    noise = shocks[:, _NEIGHBOURS:-_NEIGHBOURS].copy()
     if spatial:
-        noise += spatial * sum(shocks[:, j : j + n] for j in range(11) if j != 5)
-    for period in range(1, t + extra if serial else 0):
-        noise[..., period] += serial * noise[..., period - 1]
-    x2, x3 = 1 + levels[1:] + (1 + loadings[1:]) * factor + noise[..., extra:]
-    y = x1 + x2 + x3 + levels[0] + loadings[0] * factor + x1 * _draw(rng, errors, (n, t))
+        offsets = (offset for offset in range(2 * _NEIGHBOURS + 1) if offset != _NEIGHBOURS)
+        noise += spatial * sum(shocks[:, offset : offset + n_units] for offset in offsets)
+    if serial:
+        for period in range(1, n_periods + burn_in):
+            noise[..., period] += serial * noise[..., period - 1]
+    x2, x3 = 1 + levels[1:] + (1 + loadings[1:]) * factor + noise[..., burn_in:]
+    y = (
+        x1
+        + x2
+        + x3
+        + levels[0]
+        + loadings[0] * factor
+        + x1 * _draw(rng, errors, (n_units, n_periods))
+    )
     return _long(y, x1=x1, x2=x2, x3=x3, f=factor)
 
 
@@ -292,12 +322,13 @@ def okui_yanagi(n_units: int = 500, n_periods: int = 24, *, seed: Any = None) ->
     pandas.DataFrame
         With each unit's truth in ``true_mean``, ``true_var`` and ``true_acor1``.
     """
-    rng, (n, t) = _start(n_units, n_periods, seed)
-    mean, variance = rng.normal(-1, 1, (n, 1)), 3 * rng.beta(2, 4, (n, 1))
-    persistence = 2 * rng.beta(3, 2, (n, 1)) - 1
-    y = rng.standard_normal((n, t))
+    rng, (n_units, n_periods) = _start(n_units, n_periods, seed)
+    mean = rng.normal(-1, 1, (n_units, 1))
+    variance = 3 * rng.beta(2, 4, (n_units, 1))
+    persistence = 2 * rng.beta(3, 2, (n_units, 1)) - 1
+    y = rng.standard_normal((n_units, n_periods))
     y[:, 1:] *= np.sqrt(1 - persistence**2)
-    for period in range(1, t):
+    for period in range(1, n_periods):
         y[:, period] += persistence[:, 0] * y[:, period - 1]
     y = mean + np.sqrt(variance) * y
     return _long(y, true_mean=mean, true_var=variance, true_acor1=persistence)
@@ -357,7 +388,8 @@ def deconvolution_truth(
     -------
     numpy.ndarray
     """
-    x, quantile = np.asarray(x, dtype=float), _distribution(errors).ppf(check_share("q", q))
+    x = np.asarray(x, dtype=float)
+    quantile = _distribution(errors).ppf(check_share("q", q))
     return 2 * np.sin(x) + x + _error_scale(x, heteroskedastic) * quantile
 
 
