@@ -258,12 +258,17 @@ def connected_sets(first: Ints, second: Ints) -> tuple[Ints, Ints]:
 
 
 def lagged_pairs(units: Groups, positions: Ints, lag: int) -> tuple[Ints, Ints]:
-    """Return the earlier and later rows of every pair `lag` periods apart in one unit."""
+    """Return the earlier and later rows of every pair `lag` periods apart in one unit.
+
+    Rows that share their unit and period pair with none, since their order means nothing.
+    """
+    tied = (units.codes[1:] == units.codes[:-1]) & (positions[1:] == positions[:-1])
+    alone = ~(np.append(tied, False) | np.append(False, tied))
     earlier = [np.empty(0, dtype=np.intp)]
     later = [np.empty(0, dtype=np.intp)]
     # Where periods are missing, such a pair is fewer than `lag` rows apart.
     for shift in range(1, min(lag, int(units.sizes.max()) - 1) + 1):
-        same_unit = units.codes[shift:] == units.codes[:-shift]
-        earlier.append(np.flatnonzero(same_unit & (positions[shift:] - positions[:-shift] == lag)))
+        can_pair = (units.codes[shift:] == units.codes[:-shift]) & alone[shift:] & alone[:-shift]
+        earlier.append(np.flatnonzero(can_pair & (positions[shift:] - positions[:-shift] == lag)))
         later.append(earlier[-1] + shift)
     return np.concatenate(earlier), np.concatenate(later)

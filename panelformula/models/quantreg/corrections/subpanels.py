@@ -36,7 +36,8 @@ def split(estimator: Estimator, time_only: bool = False) -> list[Subpanel]:
     """Return the time halves and, where each period has parameters of its own, the unit halves."""
     data, units = estimator.sample, estimator.sample.units
     assert units is not None
-    ranks, sizes = estimator.time_ranks(), units.sizes
+    ranks = _by_whole_periods(estimator.time_ranks(), data.periods)
+    sizes = units.sizes
     cuts = [sizes // 2, (sizes + 1) // 2] if (sizes % 2).any() else [sizes // 2]
     early = [ranks < units.spread(cut) for cut in cuts]
     dated = [_is_dated(codes, data, early[0]) for codes in data.effects]
@@ -72,6 +73,15 @@ def split(estimator: Estimator, time_only: bool = False) -> list[Subpanel]:
                 * ("analytical" in estimator.accepts.corrections)
             )
     return found
+
+
+def _by_whole_periods(ranks: Ints, periods: Ints | None) -> Ints:
+    """Give a unit's observations of one period the middle of their ranks, so that none is split."""
+    if periods is None:
+        return ranks
+    starts = np.flatnonzero((ranks == 0) | (np.diff(periods, prepend=-1) != 0))
+    sizes = np.diff(starts, append=len(ranks))
+    return np.repeat(ranks[starts] + sizes // 2, sizes)
 
 
 def _is_dated(codes: Ints, data: PanelData, early: Bools) -> bool:
