@@ -25,12 +25,13 @@ from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.mean.fit import MeanFit
 from panelformula.models.quantreg.mean.results import LeastSquaresResults
 from panelformula.models.quantreg.postestimation import instruments
+from panelformula.models.quantreg.postestimation.compare_factors import refits
 from panelformula.models.quantreg.postestimation.confidence_set import confidence_set
 from panelformula.models.quantreg.postestimation.long_run import nickell_diagnostics
 from panelformula.models.quantreg.postestimation.marginal_effects import MarginalEffects
 from panelformula.models.quantreg.postestimation.prediction import Prediction, require_conditional
 from panelformula.models.quantreg.regression_results import RegressionResults
-from panelformula.report.numbers import listed
+from panelformula.report.numbers import counted, listed
 from panelformula.report.record import Table
 
 if TYPE_CHECKING:
@@ -240,6 +241,11 @@ class LinearResults(RegressionResults):
         [1.7, 1.7]
         """
         require_conditional(self._fit, "get_prediction()")
+        if not self._fit.core.estimator.kind.common_slopes:
+            raise OptionError(
+                'get_prediction() needs slopes that all units share. With estimator="mean-group", '
+                "use predict() for each unit's own quantile."
+            )
         return Prediction(self._fit, self._selected, self._estimates, data, self.caveats)
 
     def least_squares(self) -> LeastSquaresResults:
@@ -298,6 +304,11 @@ class LinearResults(RegressionResults):
         if layout.units is None:
             return count
         count += layout.block_size * layout.units.count
+        if not estimator.kind.common_slopes:
+            count += len(self._fit.terms) * (layout.units.count - 1)
+        if self.factor_method == "joint" and estimator.factors:
+            n_periods = estimator.factors.paths.shape[1]
+            count += self.n_factors * (n_periods - layout.block_size)
         for codes, distinct in zip(
             layout.effects, estimator.sample.distinct_effects[1:], strict=True
         ):
@@ -360,16 +371,133 @@ class LinearResults(RegressionResults):
         return factors.count if factors else 0
 
     @property
+    def factor_method(self) -> str | None:
+        """How factors were estimated: "means" or "joint". None if none were asked for."""
+        return self._fit.binding.factor_choice.method
+
+    @property
     def factors(self) -> pd.DataFrame | None:
-        """The observed and then the estimated factors, a row a period. None without factors."""
-        factors = self._fit.core.estimator.factors
-        time = self._fit.design.time
-        if factors is None or time is None:
+        """The observed and then the estimated factors, a row a period. None without factors.
+
+        Factors that are estimated jointly differ across quantiles, so for a list of quantiles their
+        columns are the quantile and the factor.
+        """
+        if self._fit.core.estimator.factors is None:
             return None
+        if self.factor_method == "joint" and self._several:
+            return self._by_quantile([self._factors_at(k) for k in self._selected], "factor")
+        return self._factors_at(self._selected[0])
+
+    def _factors_at(self, k: int) -> pd.DataFrame:
+        core, time = self._fit.core, self._fit.design.time
+        factors = core.estimator.factors_at(core.estimates[k])
+        assert factors is not None and time is not None
         observed = self._fit.design.observed[factors.observed_kept]
         paths = [*(level_sums(time.codes, observed) / np.bincount(time.codes)), *factors.paths]
         values = np.reshape(paths, (len(paths), len(time.labels))).T
         return pd.DataFrame(values, time.labels.copy(), self._fit.factor_names)
+
+    def _by_quantile(self, tables: list[pd.DataFrame], name: str) -> pd.DataFrame:
+        quantiles = self._fit.quantiles(self._selected)
+        return pd.concat(tables, axis=1, keys=quantiles, names=["q", name])
+
+    def compare_factors(self, counts: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Fit the model again with other counts of factors, and correct each fit as this one is.
+
+        Parameters
+        ----------
+        counts : list of int, optional
+            By default, from none to two more than this fit has.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of ``tidy()`` for each count, with the columns ``n_factors`` and
+            ``factor_method``. Its ``attrs["caveats"]`` has each count's caveats.
+
+        Notes
+        -----
+        Too few factors bias the slopes, and too many only cost precision (Moon and Weidner 2015).
+        So look for the count from which the slopes stop moving. Factors are estimated jointly,
+        unless this fit took them from the period means and those can give the count.
+
+        References
+        ----------
+        Moon, H. R. and Weidner, M. (2015). Linear regression for panel with unknown number of
+        factors as interactive fixed effects. *Econometrica* 83, 1543-1579.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.chen(n_units=60, n_periods=40, seed=0)
+        >>> result = pfm.quantreg("y ~ x1 + x2 + x3 | id", data, factors=1).fit(0.5)
+        >>> result.compare_factors([0, 1, 2])["n_factors"].unique().tolist()
+        [0, 1, 2]
+        """
+        tables, caveats = [], []
+        for count, fit in refits(self._fit, counts):
+            result = type(self)(fit, self._selected)
+            table = result.tidy(alpha)
+            table.attrs = {}
+            table.insert(0, "n_factors", count)
+            tables.append(table.assign(factor_method=result.factor_method))
+            caveats += [f"With {counted(count, 'factor')}: {text}" for text in result.caveats]
+        table = pd.concat(tables, ignore_index=True)
+        table.attrs["caveats"] = tuple(caveats)
+        return table
+
+    @property
+    def unit_params(self) -> pd.DataFrame | None:
+        """Each unit's own slopes under ``estimator="mean-group"``, a row a unit; otherwise None.
+
+        With a list of quantiles the columns are the quantile and the term. They are never
+        bias-corrected.
+        """
+        fit, tables = self._fit, []
+        for k in self._selected:
+            slopes = fit.core.estimator.unit_slopes(fit.core.estimates[k])
+            if slopes is None or fit.design.unit is None:
+                return None
+            tables.append(
+                pd.DataFrame(slopes[fit.kept].T, fit.design.unit.labels.copy(), fit.terms)
+            )
+        return self._by_quantile(tables, "term") if self._several else tables[0]
+
+    def plot_unit_params(
+        self, terms: Any = None, *, alpha: float = 0.05, ax: Any = None, caveats: bool = True
+    ) -> "Figure":
+        """Plot the units' own slopes under ``estimator="mean-group"``, with their mean.
+
+        One quantile's slopes are drawn in rising order. A list of quantiles gives a box for each.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            By default all, or the first if `ax` is a single Axes.
+        alpha : float
+            One minus the confidence level of the mean's interval.
+        ax : Axes or array of Axes, optional
+            Where to draw, one a term.
+        caveats : bool
+            Print the caveats under the figure. Use False for a clean figure in a paper.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        slopes = self.unit_params
+        if slopes is None:
+            raise OptionError('This model has no slopes by unit. Use estimator="mean-group".')
+        chosen = self._fit.choose_terms(terms)
+        if terms is None and ax is not None and np.size(ax) == 1:
+            chosen = chosen[:1]
+        if not self._several:
+            slopes = self._by_quantile([slopes], "term")
+        band = f"{100 - 100 * alpha:g}% confidence interval"
+        figure = plots.unit_slopes(slopes, self.tidy(alpha), chosen, band, ax)
+        return self._with_caveats(figure, caveats, ax)
 
     def _component(self, name: str) -> Estimates:
         core = self._fit.core
@@ -394,6 +522,8 @@ class LinearResults(RegressionResults):
     def plot_factors(self, *, ax: Any = None, caveats: bool = True) -> "Figure":
         """Plot the factors over time, and the eigenvalues against the threshold.
 
+        Factors that were estimated jointly are those of the quantile nearest the median.
+
         Parameters
         ----------
         ax : Axes or array of Axes, optional
@@ -405,11 +535,15 @@ class LinearResults(RegressionResults):
         -------
         matplotlib.figure.Figure
         """
-        factors = self._fit.core.estimator.factors
-        paths = self.factors
-        if factors is None or paths is None or (paths.empty and not len(factors.eigenvalues)):
-            raise OptionError("This model has no factors to plot. Fit one with factors=.")
-        figure = plots.factors(paths, factors.eigenvalues, factors.threshold, ax)
+        no_factors = OptionError("This model has no factors to plot. Fit one with factors=.")
+        if self._fit.core.estimator.factors is None:
+            raise no_factors
+        quantiles = self._fit.core.plan.quantiles
+        paths = self._factors_at(min(self._selected, key=lambda k: abs(quantiles[k] - 0.5)))
+        eigenvalues, threshold = self._fit.binding.factor_choice.eigenvalues
+        if paths.empty and not len(eigenvalues):
+            raise no_factors
+        figure = plots.factors(paths, eigenvalues, threshold, ax)
         return self._with_caveats(figure, caveats, ax)
 
     def _summed_up(self) -> str:

@@ -69,6 +69,7 @@ class Fit:
         # Influences that are as long as the data are worked out again if a correction needs them.
         kept = measure if measure.sums.shape[-1] < len(estimator.weights) else None
         exposed = estimator.sample.periods is not None and not plan.covariance.allows_common_shocks
+        exposed = exposed and estimator.kind.common_slopes
         checks = (
             tuple(common_shocks(estimator, plan.quantiles, plan.covariance.clusters))
             if exposed
@@ -140,6 +141,8 @@ class Fit:
         if not (estimator.sample.absorbs_unit and estimator.within):
             return
         yield from diagnostics.stable(estimator, self.plan.quantiles, params[ks])
+        if not estimator.kind.common_slopes:
+            return
         yield from diagnostics.uncorrelated_errors(estimator)
         if method != "simulation" and estimator.kind.incidental:
             yield from diagnostics.enough_periods(estimator, self.plan.quantiles)
@@ -160,7 +163,7 @@ class Fit:
 
     def decompose(self, k: int) -> tuple[Floats, list[Floats]]:
         """Return what predicting takes besides `params`: the loadings and the other effects."""
-        return self.estimator.decompose(self.params[k], self.resid(k))
+        return self.estimator.decompose(self.estimates[k], self.params[k], self.resid(k))
 
 
 def _one_root(

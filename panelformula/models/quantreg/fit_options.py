@@ -1,22 +1,35 @@
 """Checking the arguments of a linear fit against its estimator."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from panelformula._errors import DataError, FormulaError, OptionError, warn
 from panelformula._options import MAX_LAGS, check_choice, check_count, check_positive, read_list
-from panelformula.data.panel_data import PanelData
 from panelformula.data.types import Design
 from panelformula.formula.source import Source
 from panelformula.inference.covariances import COVARIANCES
-from panelformula.inference.covariances.base import Covariance, Request
+from panelformula.inference.covariances.base import Covariance, Refit, Request, Uncertainty
+from panelformula.inference.covariances.cluster import Cluster
+from panelformula.inference.influence import Combination
 from panelformula.inference.resampling import Bootstrap
 from panelformula.linalg.groups import constant_within
 from panelformula.models.quantreg.estimators import ESTIMATORS
 from panelformula.models.quantreg.estimators.base import Estimator, Tuning
+from panelformula.models.quantreg.factors.options import Factors
 
 # Their joint covariance takes 800 MB.
 _MOST_COEFFICIENTS = 10_000
+
+
+class _ClustersOfSlopes(Cluster):
+    """Clusters for a mean of G independent slopes, which has Student's G - 1 degrees of freedom."""
+
+    def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
+        uncertainty = super().estimate(found, refit)
+        return replace(uncertainty, df=np.full_like(uncertainty.df, min(self.clusters.counts) - 1))
 
 
 def check_applies(method: type[Estimator], given: Mapping[str, Any]) -> None:
@@ -66,7 +79,10 @@ def read_cov_type(
     """Return the kind of covariance and the columns to cluster by."""
     cov_type = method.accepts.cov_type if cov_type is None else cov_type
     has_plug_in = method.accepts.plug_in_lags is not None
-    offered = [k for k, each in COVARIANCES.items() if has_plug_in or not each.plug_in]
+    offered = [name for name, kind in COVARIANCES.items() if has_plug_in or not kind.plug_in]
+    if not method.kind.common_slopes:
+        # A mean of the units' slopes has no influence that belongs to a period.
+        offered = [name for name in offered if not COVARIANCES[name].needs_time]
     check_choice(f'cov_type for estimator="{method.name}"', cov_type, offered)
     kind = COVARIANCES[cov_type]
     if cluster is None:
@@ -83,7 +99,11 @@ def read_cov_type(
 
 
 def bind_covariance(
-    kind: type[Covariance], design: Design, data: PanelData, lags: int | None, bootstrap: Bootstrap
+    kind: type[Covariance],
+    design: Design,
+    estimator: Estimator,
+    lags: int | None,
+    bootstrap: Bootstrap,
 ) -> Covariance:
     """Set a covariance up on the named clusters, or else on the units."""
     unit = design.unit
@@ -98,7 +118,11 @@ def bind_covariance(
             'cov_type="cluster".'
         )
     by = " and ".join(grouping.name for grouping in groupings) or "observation"
-    return kind(data, Request([grouping.codes for grouping in groupings], by, lags, bootstrap))
+    if kind is Cluster and not estimator.kind.common_slopes:
+        kind = _ClustersOfSlopes
+    return kind(
+        estimator.sample, Request([grouping.codes for grouping in groupings], by, lags, bootstrap)
+    )
 
 
 def warn_if_idle(kind: type[Covariance], given: Mapping[str, bool]) -> None:
@@ -110,7 +134,7 @@ def warn_if_idle(kind: type[Covariance], given: Mapping[str, bool]) -> None:
         )
 
 
-def check_formula(method: type[Estimator], source: Source) -> None:
+def check_formula(method: type[Estimator], source: Source, factors: Factors | None) -> None:
     """Raise unless the formula has what the estimator needs, and nothing that it cannot use."""
     name = f'estimator="{method.name}"'
     if method.accepts.instruments == "refused":
@@ -124,6 +148,20 @@ def check_formula(method: type[Estimator], source: Source) -> None:
         raise FormulaError(f"{name} needs instruments. Name them last, as in y ~ x | id | d ~ z.")
     if method.accepts.unit != "optional":
         source.require_unit(name, absorbed=method.accepts.unit == "fixed effect")
+    if not method.kind.common_slopes and len(source.formula.effects) > 1:
+        raise FormulaError(
+            f"{name} fits each unit alone, so the unit must be its only fixed effect. For shocks "
+            'that all units share, use factors="averages" in place of period effects.'
+        )
+    check_applies(method, {"factors": factors})
+    if factors is None:
+        return
+    source.require_unit("factors=")
+    if factors.count == "averages" and method.kind.common_slopes:
+        raise OptionError(
+            'factors="averages" is for estimator="mean-group". With slopes that all units share, '
+            'use factors="auto".'
+        )
 
 
 def check_size(n_quantiles: int, n_terms: int) -> None:

@@ -122,7 +122,9 @@ class LabelledFit:
         factors = self.core.estimator.factors
         if factors is None:
             return []
-        names = list(compress(self.source.observed, factors.observed_kept))
+        names = list(
+            compress([*self.source.observed, *self.binding.averages], factors.observed_kept)
+        )
         return names + [f"factor{j + 1}" for j in range(factors.count)]
 
     def choose_terms(self, terms: Any) -> list[str]:
@@ -209,13 +211,14 @@ class LabelledFit:
             self.binding.effects,
         )
         if effects:
-            factors, codes = (
-                self._factors_at(new),
-                [self._codes_at(new, each.name) for each in effects],
-            )
+            codes = [self._codes_at(new, effect.name) for effect in effects]
             for row, k in zip(fitted, selected, strict=True):
                 loadings, values = self.core.decompose(k)
-                row += (_look_up(loadings, codes[0]) * factors).sum(axis=0)
+                row += (_look_up(loadings, codes[0]) * self._factors_at(new, k)).sum(axis=0)
+                estimate = self.core.estimates[k]
+                if (slopes := self.core.estimator.unit_slopes(estimate)) is not None:
+                    deviations = _look_up(slopes - estimate.params[:, None], codes[0])
+                    row += (deviations * new.x)[self.kept].sum(axis=0)
                 for value, own in zip(values, codes[1:], strict=True):
                     row += _look_up(value, own)
             # Fixed effects are comparable only within a set of units that some level joins.
@@ -251,20 +254,28 @@ class LabelledFit:
             raise OptionError(f"Predicting needs the column {effect!r}. Add it.")
         return new.periods
 
-    def _factors_at(self, new: NewData) -> Floats:
+    def _factors_at(self, new: NewData, k: int) -> Floats:
         """Return what each new row's loadings multiply."""
-        factors, ones = self.core.estimator.factors, np.ones((1, len(new.index)))
+        factors = self.core.estimator.factors_at(self.core.estimates[k])
+        ones = np.ones((1, len(new.index)))
         if factors is None:
             return ones
-        rows = [ones[: int(factors.intercept)], new.observed[factors.observed_kept]]
-        if factors.count:
+        time = self.design.time
+        assert time is not None
+        observed, estimated = new.observed, ones[:0]
+        if factors.count or self.binding.averages:
             if new.periods is None:
-                assert self.design.time is not None
                 raise OptionError(
-                    f"Predicting with factors needs the column {self.design.time.name!r}. Add it."
+                    f"Predicting with factors needs the column {time.name!r}. Add it."
                 )
-            rows.append(_look_up(factors.paths, new.periods))
-        return np.vstack(rows)
+            averages = np.empty((len(self.binding.averages), len(time.labels)))
+            averages[:, time.codes] = self.design.observed[len(observed) :]
+            observed = np.vstack([observed, _look_up(averages, new.periods)])
+            if factors.count:
+                estimated = _look_up(factors.paths, new.periods)
+        return np.vstack(
+            [ones[: int(factors.intercept)], observed[factors.observed_kept], estimated]
+        )
 
 
 def _look_up(values: Floats, codes: Ints) -> Floats:

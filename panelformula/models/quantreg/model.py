@@ -64,13 +64,13 @@ def quantreg(
         The distance from one period to the next, which one lag spans: a number for numeric
         periods, or text such as "year", "2 years", "quarter" or "10 days". By default, what most
         gaps within units agree on.
-    factors : int, "auto", list of str or Factors, optional
+    factors : int, "auto", "averages", list of str or Factors, optional
         Common factors on which each unit has its own loadings: how many to estimate, or the
-        columns that hold them.
+        columns that hold them. See `Factors` for the methods, and for "averages".
     estimator : str, optional
         By default "smoothed", or "exact" for a pooled model, or "iv" with instruments. The others
-        are "twostep", "canay", "moments", "penalized", "nonadditive", "unconditional", "mundlak"
-        and "minimum-distance".
+        are "twostep", "canay", "moments", "penalized", "nonadditive", "unconditional", "mundlak",
+        "minimum-distance" and "mean-group".
     weights : str or array_like, optional
         Multiply each observation's loss.
     subset : str or array_like, optional
@@ -146,10 +146,7 @@ def build_model(
         "iv" if source.formula.instruments else "smoothed" if source.formula.effects else "exact"
     )
     method = named or ESTIMATORS[usual]
-    fit_options.check_formula(method, source)
-    fit_options.check_applies(method, {"factors": spec})
-    if spec:
-        source.require_unit("factors=")
+    fit_options.check_formula(method, source, spec)
     return QuantileModel(source, method, spec)
 
 
@@ -299,7 +296,7 @@ class QuantileModel(Model):
             if design.unit and design.time and lags != 0:
                 self._source.require_time(design, f'cov_type="{kind.name}"')
             lags = method.accepts.plug_in_lags if tuning.lags is None else tuning.lags
-        covariance = fit_options.bind_covariance(kind, design, estimator.sample, lags, bootstrap)
+        covariance = fit_options.bind_covariance(kind, design, estimator, lags, bootstrap)
         found = Fit.of(estimator, Plan(quantiles, tuning, covariance))
         fit = LabelledFit(self._as_fitted(bound), self._source, bound, found)
         results = QuantileProcessResults if is_several(q) else QuantileResults

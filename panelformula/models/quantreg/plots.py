@@ -1,6 +1,6 @@
 """Plots of linear quantile models: coefficients, effects and factors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,9 +41,7 @@ def quantile_process(
             (entries["Uncorrected"],) = panel.plot(block["q"], plain.loc[term], **style.series(1))
         if means is not None and term in means.index:
             entries[str(means.name)] = panel.axhline(means[term], color="black", linestyle=":")
-        low, high = panel.get_ylim()
-        if low < 0 < high:
-            panel.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+        _zero_line(panel)
         panel.set_title(style.label(term + UNCORRECTED_MARK * left))
     style.legend(axes, entries, ax is None)
     return figure
@@ -144,3 +142,54 @@ def factors(paths: pd.DataFrame, eigenvalues: Floats, threshold: float, ax: Any)
         )
     style.legend(axes, entries, ax is None)
     return figure
+
+
+def unit_slopes(
+    slopes: pd.DataFrame, tidy: pd.DataFrame, terms: Sequence[str], band: str, ax: Any
+) -> "Figure":
+    """Draw a panel a term: the units' slopes, whose columns are (q, term), and their mean."""
+    figure, axes = style.panels(len(terms), ax)
+    entries: dict[str, Any] = {}
+    colour, mean_colour = style.series(0)["color"], style.series(1)["color"]
+    for panel, term in zip(axes, terms, strict=True):
+        by_quantile = slopes.xs(term, axis=1, level="term")
+        means = tidy[tidy["term"] == term]
+        if by_quantile.shape[1] == 1:
+            ordered = np.sort(by_quantile.to_numpy().ravel())
+            ranks = np.arange(1, len(ordered) + 1)
+            (entries["Units"],) = panel.plot(ranks, ordered, "o", color=colour, markersize=3)
+            entries["Mean"] = panel.axhline(means["estimate"].item(), color=mean_colour)
+            bounds = means["conf_low"].item(), means["conf_high"].item()
+            entries[band] = panel.axhspan(*bounds, color=mean_colour, **style.BAND)
+            panel.set_xlabel("Units, in order of their slope")
+        else:
+            places = np.arange(by_quantile.shape[1])
+            lines = {"color": colour}
+            boxes = panel.boxplot(
+                by_quantile.to_numpy(),
+                positions=places,
+                manage_ticks=False,
+                boxprops=lines,
+                medianprops=lines,
+                whiskerprops=lines,
+                capprops=lines,
+                flierprops={"markeredgecolor": colour, "markersize": 3},
+            )
+            entries["Units"] = boxes["boxes"][0]
+            (entries["Mean"],) = panel.plot(places, means["estimate"], "o", color=mean_colour)
+            bounds = means["conf_low"], means["conf_high"]
+            entries[band] = panel.vlines(places, *bounds, color=mean_colour, linewidth=2.5)
+            step = len(places) // 10 + 1
+            panel.set_xticks(places[::step], [f"{q:g}" for q in by_quantile.columns[::step]])
+            panel.set_xlabel("Quantile")
+        _zero_line(panel)
+        panel.set_title(style.label(term))
+    style.legend(axes, entries, ax is None)
+    return figure
+
+
+def _zero_line(panel: Any) -> None:
+    """Mark zero, if it is in view."""
+    low, high = panel.get_ylim()
+    if low < 0 < high:
+        panel.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)

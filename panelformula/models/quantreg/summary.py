@@ -18,7 +18,9 @@ def facts(fit: LabelledFit, selected: range) -> Facts:
     core = fit.core
     estimator = core.estimator
     title = estimator.title
-    if estimator.factors:
+    if fit.binding.factor_choice.method == "joint":
+        title += ", with factors (Ando and Bai 2020)"
+    elif estimator.factors and estimator.kind.common_slopes:
         title += ", with factors (Chen 2024)"
     given = " and the fixed effects" if fit.binding.effects else ""
     lines = [
@@ -92,17 +94,24 @@ def _factors(fit: LabelledFit) -> Facts:
     factors = fit.core.estimator.factors
     if factors is None:
         return []
-    rule = factors.sample.factor_rule
-    parts = [f"{factors.count} estimated"]
-    if rule is not None and rule.count is None:
-        eigenvalues = listed(map(brief, factors.eigenvalues))
-        parts[0] += f" (eigenvalues {eigenvalues}; threshold {brief(factors.threshold)})"
+    choice = fit.binding.factor_choice
+    parts = [] if fit.binding.averages else [f"{factors.count} estimated"]
+    if choice.chose_count:
+        eigenvalues, threshold = choice.eigenvalues
+        parts[0] += (
+            f" (eigenvalues {listed(map(brief, eigenvalues))}; threshold {brief(threshold)})"
+        )
     if used := fit.factor_names[: factors.observed_kept.sum()]:
         parts.append(f"observed {listed(used)}")
     if idle := [name for name in fit.source.observed if name not in used]:
         parts.append(f"{listed(idle)} adds nothing to the others")
     parts.append("a unit intercept" if factors.intercept else "no unit intercept")
-    return [("Factors", "; ".join(parts))]
+    lines = [("Factors", "; ".join(parts))]
+    if choice.method:
+        method = {"means": "the regressors' period means", "joint": "joint with the slopes"}
+        reason = f", chosen because {choice.reason}" if choice.reason else ""
+        lines.append(("Factor method", method[choice.method] + reason))
+    return lines
 
 
 def _tuning(fit: LabelledFit, selected: range) -> Facts:

@@ -98,7 +98,7 @@ def test_correction_removes_the_bias_of_estimated_factors():
 
 def test_messages(data):
     with pytest.raises(pfm.EstimationError, match="reveal at most 3"):
-        fit(data, FORMULA, factors=4)
+        fit(data, FORMULA, factors=pfm.Factors(4, method="means"))
     with pytest.raises(pfm.DataError, match="Every unit is too short"):
         fit(data[data["time"] <= 3], FORMULA, factors=2)
     with pytest.warns(pfm.DataWarning, match=r"f \(absorbed by the fixed effects or factors\)"):

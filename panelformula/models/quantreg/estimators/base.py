@@ -16,8 +16,10 @@ from panelformula.data.panel_data import PanelData
 from panelformula.inference.influence import Statistic
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
+from panelformula.linalg.layout import Layout
 from panelformula.linalg.threads import map_threads
-from panelformula.models.quantreg.factors.period_means import FactorFit, fit_factors
+from panelformula.models.quantreg.factors.factor_fit import FactorFit
+from panelformula.models.quantreg.factors.period_means import fit_factors
 from panelformula.models.quantreg.mean.regression import MeanRegression
 
 
@@ -34,8 +36,10 @@ class Kind(Enum):
     LINEAR = auto()
     #: They are allowed for without being estimated, through each unit's mean regressors.
     POOLED = auto()
-    #: Each unit has a quantile regression of its own.
+    #: Each unit has a quantile regression of its own, whose fitted values are pooled.
     UNIT_REGRESSIONS = auto()
+    #: Each unit has a quantile regression of its own, whose slopes are averaged.
+    UNIT_SLOPES = auto()
 
     @property
     def incidental(self) -> bool:
@@ -65,7 +69,12 @@ class Kind(Enum):
     @property
     def unit_regressions(self) -> bool:
         """Whether each unit has its own regression. Period effects then bring no bias."""
-        return self is Kind.UNIT_REGRESSIONS
+        return self in (Kind.UNIT_REGRESSIONS, Kind.UNIT_SLOPES)
+
+    @property
+    def common_slopes(self) -> bool:
+        """Whether one set of slopes is fitted to all units, as checks on residuals assume."""
+        return self is not Kind.UNIT_SLOPES
 
 
 @dataclass(frozen=True)
@@ -179,18 +188,31 @@ class Estimator:
     component_names: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, sample: PanelData) -> None:
-        self.sample, self.weights = sample, sample.weights
-        self.factors: FactorFit | None = fit_factors(sample) if sample.factor_rule else None
-        self.effects = sample.layout
-        if self.factors:
-            self.effects = replace(sample.layout, factors=self.factors.orthonormal)
+        self.sample = sample
+        self.weights = sample.weights
+        self.factors = self._fit_factors()
+        self.effects = self.factors.orthonormal if self.factors else sample.layout
         self.within = None
         if self.effects.units is not None and self.kind.absorbs:
-            self.within = BlockSolve(self.effects, self.weights)
+            self.within = self._least_squares_on_effects()
         self.basis = orthonormalize(
             sample.regressors if self.kind.absorbs else self.regressors, self.weights, self.within
         )
         self.layout = replace(self.effects, x=self.basis.x)
+
+    def _fit_factors(self) -> FactorFit | None:
+        return fit_factors(self.sample) if self.sample.factor_rule else None
+
+    def _least_squares_on_effects(self) -> BlockSolve:
+        return BlockSolve(self.effects, self.weights)
+
+    def factors_at(self, estimate: Estimate) -> FactorFit | None:
+        """Return the factors of one quantile. Only those estimated jointly differ among them."""
+        return self.factors
+
+    def effects_at(self, estimate: Estimate) -> Layout:
+        """Return the fixed effects and orthonormal factors of one quantile."""
+        return self.effects
 
     @classmethod
     def prepare(cls, data: PanelData, terms: Sequence[str], effects: Sequence[str]) -> Prepared:
@@ -198,9 +220,9 @@ class Estimator:
         return Prepared(data, ["Intercept"] * cls.kind.shared_effects + list(terms), effects)
 
     @classmethod
-    def too_short(cls, data: PanelData) -> Bools:
-        """Mark the observations of units that tell this estimator nothing, singletons aside."""
-        return np.zeros(len(data.outcome), dtype=bool)
+    def unusable(cls, data: PanelData) -> dict[str, Bools]:
+        """Mark the observations of the units whose own regression cannot be run, by reason."""
+        return {}
 
     @property
     def has_unit_parameters(self) -> bool:
@@ -278,6 +300,11 @@ class Estimator:
         return MeanRegression(self.sample, self.within, self.basis)
 
     @property
+    def mean_counterpart(self) -> MeanRegression:
+        """What ``least_squares()`` reports."""
+        return self.mean_regression
+
+    @property
     def dynamic_regression(self) -> MeanRegression:
         """The mean regression whose Nickell bias this estimator's follows most closely."""
         return self.mean_regression
@@ -324,6 +351,10 @@ class Estimator:
         """Return the coefficient vectors named in `component_names`, each with its influence."""
         return []
 
+    def unit_slopes(self, estimate: Estimate) -> Floats | None:
+        """Return each unit's own slopes, (p, N), if it has any."""
+        return None
+
     def scale_multiple(self, estimate: Estimate) -> float:
         """Return the multiple of the scale coefficients in an estimate that lies on a line."""
         raise NotImplementedError
@@ -361,22 +392,35 @@ class Estimator:
         return iter(())
 
     def shifted_resid(self, estimate: Estimate, params: Floats) -> Floats:
-        """Return the residuals at other coefficients, with the effects following the change."""
+        """Return the residuals at other coefficients, with the fixed effects following them."""
         change = (params - estimate.params) @ self.regressors
         if self.within is not None and not self.kind.shared_effects:
-            change = change - self.within.fit(change).fitted
+            change = change - self._given_factors(estimate).fit(change).fitted
         return estimate.resid - change
 
-    def decompose(self, params: Floats, resid: Floats) -> tuple[Floats, list[Floats]]:
+    def _given_factors(self, estimate: Estimate) -> BlockSolve:
+        """Return least squares on the fixed effects and loadings, with the factors held."""
+        effects = self.effects_at(estimate)
+        if self.within is not None and effects is self.effects:
+            return self.within
+        return BlockSolve(effects, self.weights)
+
+    def decompose(
+        self, estimate: Estimate, params: Floats, resid: Floats
+    ) -> tuple[Floats, list[Floats]]:
         """Return the loadings, (k, N), or the first fixed effect, and each further one's values.
 
         Further effects average zero, and period effects are orthogonal to the factors.
         """
-        layout = self.factors.layout if self.factors else self.effects
+        factors = self.factors_at(estimate)
+        layout = factors.layout if factors else self.effects
         total = self.sample.outcome - resid - params @ self.regressors
-        values = layout.split(BlockSolve(self.effects, self.weights).fit(total).shared)[1:]
+        if (slopes := self.unit_slopes(estimate)) is not None and self.sample.units:
+            deviations = self.sample.units.spread(slopes - estimate.params[:, None])
+            total -= (deviations * self.regressors).sum(axis=0)
+        values = layout.split(self._given_factors(estimate).fit(total).shared)[1:]
         for codes, value in zip(layout.effects, values, strict=True):
-            common = self.factors.shiftable(codes) if self.factors else layout.row_factors
+            common = factors.shiftable(codes) if factors else layout.row_factors
             table = np.zeros((len(common), len(value)))
             table[:, codes] = common
             root = np.sqrt(np.bincount(codes, self.weights))
@@ -385,4 +429,4 @@ class Estimator:
         loadings = BlockSolve(layout.without_effects, self.weights).regress(total)[1]
         if not self.sample.absorbs_unit:
             return loadings + values[0], values[1:]
-        return (self.factors.in_own_units(loadings) if self.factors else loadings), values
+        return (factors.in_own_units(loadings) if factors else loadings), values

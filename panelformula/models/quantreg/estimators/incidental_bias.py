@@ -14,6 +14,7 @@ from panelformula.linalg.groups import level_sums
 from panelformula.linalg.products import linear_combination
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
 from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
+from panelformula.models.quantreg.factors.period_means import PeriodMeans
 
 # In median variances of a fitted value. Those at the ends of a unit's trend are twice the median.
 _WILD = 4.0
@@ -70,7 +71,7 @@ def loadings_bias(
 ) -> Floats:
     """Return the ``b/T`` bias of Chen (2024), from the estimated loadings."""
     sample, weights, q = estimator.sample, estimator.weights, estimate.q
-    layout, units = estimator.effects, sample.units
+    layout, units = estimator.effects_at(estimate), sample.units
     assert units is not None and layout.factors is not None
     factors, score = layout.row_factors, weights * (q - kernel.below)
     # Half a row's worth of curvature keeps a unit with few rows near zero from dominating.
@@ -96,7 +97,7 @@ def loadings_bias(
 def factors_bias(estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread) -> Floats:
     """Return the ``d/N`` bias of Chen (2024), from the estimated factors."""
     sample, factors, weights = estimator.sample, estimator.factors, estimator.weights
-    assert factors is not None and sample.periods is not None
+    assert isinstance(factors, PeriodMeans) and sample.periods is not None
     loadings = fitted_exposure(estimator, estimate)
     variance = np.array([level_sums(sample.periods, factors.noise * row) for row in factors.noise])
     moved = batched.times(variance.take(sample.periods, axis=2), loadings)
@@ -109,10 +110,39 @@ def factors_bias(estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread
     return bread.directions * load + bread.inverse @ (np.array(shared) * bread.density)
 
 
+def joint_factors_bias(
+    estimator: Estimator, q: float, loadings: Floats, kernel: PlugIn, bread: Bread
+) -> Floats:
+    r"""Return the bias from factors that are estimated jointly, given the `loadings`, (r, N).
+
+    It is `loadings_bias` with units and periods exchanged, and units independent. With
+    :math:`H_t = \sum_i w_{it} f_{it} \lambda_i \lambda_i'`, an observation's term is
+
+    .. math:: d_{it} w_{it} \{f'_{it} v_{it} / 2
+              - (q - 1/2) f_{it} w_{it} \lambda_i' H_t^{-1} \lambda_i\}, \quad
+              v_{it} = q (1 - q) \lambda_i' H_t^{-1}
+              \Big(\sum_j w_{jt}^2 \lambda_j \lambda_j'\Big) H_t^{-1} \lambda_i.
+    """
+    sample, weights = estimator.sample, estimator.weights
+    assert sample.units is not None and sample.periods is not None
+    periods, loadings = sample.periods, sample.units.spread(loadings)
+
+    def period_gram(values: Floats) -> Floats:
+        return np.array([level_sums(periods, loadings * (row * values)) for row in loadings])
+
+    root = batched.inverse_root(period_gram(bread.density))[0]
+    lever = batched.solve(root.take(periods, axis=2), loadings)
+    score_variance = q * (1 - q) * period_gram(weights**2).take(periods, axis=2)
+    variance = (lever * batched.times(score_variance, lever)).sum(axis=0)
+    leverage = weights * (lever * loadings).sum(axis=0)
+    terms = weights * kernel.slope * variance / 2 - (q - 0.5) * bread.density * leverage
+    return bread.directions * terms
+
+
 def fitted_exposure(estimator: Estimator, estimate: Estimate) -> Floats:
     """Return each row's fitted loadings on the estimated factors."""
     sample, factors = estimator.sample, estimator.factors
-    assert factors is not None
+    assert isinstance(factors, PeriodMeans)
     common = (
         sample.outcome - estimate.resid - linear_combination(estimate.params, sample.regressors)
     )

@@ -59,7 +59,7 @@ class Instrumented(QuantileLoss):
     meaning = "the causal effect on the quantile of {outcome}, given the controls{effects}"
     accepts = replace(
         QuantileLoss.accepts,
-        options=("bandwidth", "lags", "maxiter", "tol"),
+        options=("factors", "bandwidth", "lags", "maxiter", "tol"),
         instruments="required",
     )
 
@@ -134,7 +134,7 @@ class Instrumented(QuantileLoss):
             root=root.slopes,
         )
 
-    def bread(self, density: Floats) -> Bread:
+    def bread(self, estimate: Estimate, density: Floats) -> Bread:
         """Return how the coefficients answer to each observation's score."""
         return InstrumentedBread(self, density)
 

@@ -46,11 +46,11 @@ class MinimumDistance(Estimator):
     accepts = Accepts(options=("maxiter", "tol"), instruments="allowed", unit="known")
 
     @classmethod
-    def too_short(cls, data: PanelData) -> Bools:
+    def unusable(cls, data: PanelData) -> dict[str, Bools]:
         """Mark the units whose own regression would pass through every observation."""
         assert data.units is not None
         ranks = (data.units.sum(np.square(_own_columns(data))) > 0).sum(axis=0)
-        return data.units.spread(data.units.sizes <= ranks)
+        return {"unit too short": data.units.spread(data.units.sizes <= ranks)}
 
     @property
     def has_unit_parameters(self) -> bool:

@@ -13,6 +13,7 @@ from panelformula.models.quantreg.diagnostics.thin_tails import floored
 from panelformula.models.quantreg.estimators import incidental_bias
 from panelformula.models.quantreg.estimators.base import Accepts, Estimate, Estimator, Influence
 from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
+from panelformula.models.quantreg.factors.period_means import PeriodMeans
 from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.smoothing.residual_density import density_bandwidth, density_weights
 
@@ -32,7 +33,7 @@ class QuantileLoss(Estimator):
 
     def density(self, estimate: Estimate) -> Floats:
         """Return the default density weights, times the row weights."""
-        effects, resid, q = self.effects, estimate.resid, estimate.q
+        effects, resid, q = self.effects_at(estimate), estimate.resid, estimate.q
         sample = self.sample
         counts = (
             [effects.block_size * effects.units.count, *effects.levels] if effects.units else []
@@ -49,14 +50,14 @@ class QuantileLoss(Estimator):
         # A floor far under any real density, so that it can be divided by.
         return np.maximum(density, 1e-9 * density.mean()), estimate.score
 
-    def bread(self, density: Floats) -> Bread:
+    def bread(self, estimate: Estimate, density: Floats) -> Bread:
         """Return how the coefficients answer to each observation's score."""
         return Bread(self.layout, self.basis.to_slopes, density)
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
         """Return ``(sum w Z Z')^-1 score Z``, less what comes through estimated factors."""
         if not plug_in:
-            bread = self.bread(self.density(estimate))
+            bread = self.bread(estimate, self.density(estimate))
             rows = self._rows(estimate, bread, estimate.score)
             return Influence(floored(self, estimate.q, rows, bread.directions), bread.curvature())
         q, (kernel, bread) = estimate.q, self._plug_in(estimate)
@@ -66,7 +67,7 @@ class QuantileLoss(Estimator):
 
     def _rows(self, estimate: Estimate, bread: Bread, score: Floats) -> Iterator[Floats]:
         pull, periods, through = self.weights * score, self.sample.periods, []
-        if self.factors and self.factors.count:
+        if isinstance(self.factors, PeriodMeans) and self.factors.count:
             exposure = incidental_bias.fitted_exposure(self, estimate) * bread.density
             through = list(zip(exposure, self.factors.noise, strict=True))
         rows = np.empty_like(pull)
@@ -96,15 +97,18 @@ class QuantileLoss(Estimator):
         if self.sample.effects:
             terms += incidental_bias.further_effects_bias(*parts)
         if self.factors and self.factors.count:
-            terms += incidental_bias.factors_bias(*parts)
+            terms += self._factor_bias_terms(*parts[1:])
         return Statistic.from_terms(terms, self.weights)
 
     def factor_bias(self, estimate: Estimate) -> Statistic | None:
-        """Return the ``d/N`` bias of Chen (2024)."""
+        """Return the bias of order 1/N."""
         if not (self.factors and self.factors.count):
             return None
-        terms = incidental_bias.factors_bias(self, estimate, *self._plug_in(estimate))
+        terms = self._factor_bias_terms(estimate, *self._plug_in(estimate))
         return Statistic.from_terms(terms, self.weights)
+
+    def _factor_bias_terms(self, estimate: Estimate, kernel: PlugIn, bread: Bread) -> Floats:
+        return incidental_bias.factors_bias(self, estimate, kernel, bread)
 
     def _plug_in(self, estimate: Estimate) -> tuple[PlugIn, Bread]:
         # Only the order-2 kernel keeps each unit's density positive. Galvao and Kato's order 4 is
@@ -114,4 +118,4 @@ class QuantileLoss(Estimator):
         kernel = PlugIn.wide(estimate, self.sample, 4 if as_paper else 2)
         if as_paper and layout.units:
             kernel = kernel.trimmed(layout.units, self.weights)
-        return kernel, self.bread(self.weights * kernel.density)
+        return kernel, self.bread(estimate, self.weights * kernel.density)

@@ -54,7 +54,7 @@ class Unconditional(Estimator):
             raise EstimationError(f"No outcome lies above its {q:g} quantile. Use a lower q.")
         # Silverman's rule, without the weights, as R's density() and rifreg have it.
         bandwidth = tuning.bandwidth or 0.9 * robust_scale(y) * len(y) ** -0.2
-        density = weights @ self._kernel(centre, bandwidth)[0] / len(y)
+        density = float(weights @ self._kernel(centre, bandwidth)[0]) / len(y)
         score = q - (y <= centre)
         slopes, resid = self.mean_regression.regress(centre + score / density)
         fitted = centre + score / density - resid

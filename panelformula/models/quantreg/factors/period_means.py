@@ -1,208 +1,187 @@
-"""Common factors from the regressors' period means (Chen 2024), and observed ones."""
+"""Common factors as principal components of the regressors' period means (Chen 2024)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from panelformula._errors import EstimationError
-from panelformula._typing import Bools, Floats, Ints
+from panelformula._typing import Bools, Floats
 from panelformula.data.panel_data import PanelData
-from panelformula.linalg import batched
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import bin_sums, constant_within
 from panelformula.linalg.layout import Layout
 from panelformula.linalg.products import gram_diagonal, inner, linear_combination
+from panelformula.models.quantreg.factors.factor_fit import (
+    FactorFit,
+    period_effects,
+    unit_demeaning,
+)
+
+# Noise under this share of a regressor's spread is rounding.
+_NO_NOISE = 1e-6
 
 
-@dataclass(frozen=True)
-class FactorFit:
-    """The factors of a sample: the unit intercept, the observed ones, then the estimated ones.
+class TooFewMeansError(EstimationError):
+    """The period means cannot give as many factors as were asked for."""
 
-    Attributes
-    ----------
-    paths, projection
-        The estimated factors by period, (r, T), and the matrix that takes the regressors to them,
-        (r, p): the paper's ``Psi'``.
-    eigenvalues, threshold
-        What the count is chosen from.
-    observed_kept, observed_means
-        Which observed factors add anything, and what they were centred on.
-    """
 
-    sample: PanelData
-    intercept: bool
-    paths: Floats
+@dataclass(frozen=True, kw_only=True)
+class PeriodMeans(FactorFit):
+    r"""Factors from the means. `projection`, (r, p), is the paper's :math:`\Psi'`."""
+
     projection: Floats
-    eigenvalues: Floats
-    threshold: float
-    observed_kept: Bools
-    observed_means: Floats
-
-    @property
-    def count(self) -> int:
-        """The number of estimated factors."""
-        return len(self.paths)
-
-    @cached_property
-    def layout(self) -> Layout:
-        """The effects with these factors. A constant alone is the fixed-effects layout."""
-        sample = self.sample
-        assert sample.observed is not None and sample.periods is not None
-        if self.intercept and not self.count and not self.observed_kept.any():
-            return sample.layout
-        if self.count and not self.observed_kept.any():
-            paths = np.vstack([np.ones((int(self.intercept), self.paths.shape[1])), self.paths])
-            return replace(sample.layout, factors=sample.on_paths(paths))
-        observed = sample.observed[self.observed_kept] - self.observed_means[:, None]
-        ones = np.ones((int(self.intercept), len(sample.outcome)))
-        estimated = self.paths.take(sample.periods, axis=1) if self.count else ones[:0]
-        return sample.layout.with_factors(np.vstack([ones, observed, estimated]))
-
-    @property
-    def orthonormal(self) -> Floats | None:
-        """The same span, with a mean square of one and no correlation inside each unit."""
-        layout, units, weights = self.layout, self.sample.units, self.sample.weights
-        if layout.factors is None or units is None:
-            return None
-        if layout.factors.shape[1] < layout.n_rows:
-            products = (layout.factors @ layout.factors.T)[..., None] / units.length
-            return batched.inverse_root(products)[0][..., 0] @ layout.factors
-        products = layout.unit_gram(weights) / units.sum(weights)
-        return batched.times(units.spread(batched.inverse_root(products)[0]), layout.factors)
 
     @cached_property
     def noise(self) -> Floats:
-        """Each row's part in the error of its period's factors, (r, n): the paper's ``v / N``."""
-        sample, blocks = self.sample, self.layout.without_effects
+        """Each observation's part in the error of its period's factors, (r, n): the paper's v/N."""
+        sample = self.sample
         assert sample.periods is not None
-        own = BlockSolve(blocks, sample.weights).residuals(
-            linear_combination(self.projection, sample.regressors)
-        )
-        return own * (sample.weights / np.bincount(sample.periods, sample.weights)[sample.periods])
+        by_unit = BlockSolve(self.layout.without_effects, sample.weights)
+        errors = by_unit.residuals(linear_combination(self.projection, sample.regressors))
+        mass = np.bincount(sample.periods, sample.weights)
+        return errors * (sample.weights / mass[sample.periods])
 
     def exposure(self, values: Floats, solve: BlockSolve) -> Floats:
-        """Return each row's loadings on the estimated factors, (r, n), in a fit of `values`.
+        """Return each observation's loadings on the estimated factors, (r, n), in fitting `values`.
 
         Period effects take up the period's mean loading, so with them it is removed.
         """
-        sample, layout = self.sample, self.layout
-        assert sample.units is not None and sample.periods is not None
-        exposure = sample.units.spread(solve.regress(values)[1][-self.count :])
-        for codes in layout.effects:
-            if constant_within(codes, sample.periods):
-                mass = np.bincount(codes, solve.weights)
-                for row in exposure:
-                    row -= (np.bincount(codes, solve.weights * row) / mass)[codes]
+        assert self.sample.units is not None
+        exposure = self.sample.units.spread(solve.regress(values)[1][-self.count :])
+        for codes in period_effects(self.sample):
+            mass = np.bincount(codes, solve.weights)
+            for row in exposure:
+                row -= (np.bincount(codes, solve.weights * row) / mass)[codes]
         return exposure
-
-    def shiftable(self, codes: Ints) -> Floats:
-        """Return the factors that an effect with these codes could stand in for."""
-        factors = self.layout.row_factors
-        return factors[[constant_within(codes, factor) for factor in factors]]
-
-    def in_own_units(self, loadings: Floats) -> Floats:
-        """Undo the centring of the observed factors."""
-        if self.intercept:
-            loadings[0] -= self.observed_means @ loadings[1 : 1 + len(self.observed_means)]
-        return loadings
 
 
 def fit_factors(sample: PanelData) -> FactorFit:
-    """Estimate the factors that the sample's rule asks for."""
-    rule, observed, units = sample.factor_rule, sample.observed, sample.units
-    assert rule is not None and observed is not None and units is not None
-    constant = np.ptp(observed, axis=1) == 0
-    intercept = rule.unit_intercept or bool((constant & (observed[:, 0] != 0)).any())
-    within = BlockSolve(Layout(sample.regressors[:0], units), sample.weights)
-    kept = orthonormalize(observed, sample.weights, within if intercept else None).kept
-    centres = observed[kept].mean(axis=1) * intercept
-    none = np.empty((0, len(sample.regressors)))
-    known = FactorFit(sample, intercept, none[:, :0], none, np.empty(0), 0.0, kept, centres)
-    if rule.count != 0:
-        known = _with_estimated(known, within)
-    if known.layout.block_size == 0:
+    """Return the known factors, with those from the period means that the sample's rule asks."""
+    assert sample.factor_rule is not None
+    factors = FactorFit.known(sample)
+    if sample.factor_rule.count != 0:
+        factors = _principal_components(factors, _informative(factors))
+    if factors.layout.block_size == 0:
         raise EstimationError(
             "No factor was found, and with unit_intercept=False nothing else is left to a unit. "
             "Keep the unit intercept, or give the count of factors."
         )
-    return known
+    return factors
 
 
-def _with_estimated(known: FactorFit, within: BlockSolve) -> FactorFit:
+def is_common_or_policy(sample: PanelData, staggered: bool = True) -> Bools:
+    """Mark the regressors whose period means say nothing of hidden factors, (p,).
+
+    These are regressors that all units share, and dummies that mark a set of units in a set of
+    periods or, with `staggered`, that switch at most once in each unit.
+    """
+    units, periods = sample.units, sample.periods
+    assert units is not None and periods is not None
+    marked = np.zeros(len(sample.regressors), dtype=bool)
+    for j, column in enumerate(sample.regressors):
+        is_on = column == column.max()
+        if not np.all(is_on | (column == column.min())):
+            marked[j] = constant_within(periods, column)
+            continue
+        switches = (is_on[1:] != is_on[:-1]) & (units.codes[1:] == units.codes[:-1])
+        marked[j] = staggered and np.bincount(units.codes[1:], switches).max() <= 1
+        for state in (is_on, ~is_on):
+            in_block = np.bincount(units.codes, state)[units.codes] > 0
+            in_block &= np.bincount(periods, state)[periods] > 0
+            marked[j] |= np.array_equal(in_block, state)
+    return marked
+
+
+def _informative(known: FactorFit) -> Bools:
+    """Mark the regressors to take factors from. As the paper prints it, that is all of them."""
+    sample = known.sample
+    if not known.intercept:
+        return np.ones(len(sample.regressors), dtype=bool)
+    varies = orthonormalize(sample.regressors, sample.weights, unit_demeaning(sample)).kept
+    return varies & ~is_common_or_policy(sample)
+
+
+def _principal_components(known: FactorFit, usable: Bools) -> PeriodMeans:
+    r"""Estimate factors from the `usable` regressors (Chen 2024, section 2).
+
+    With :math:`\bar x_t` the period means, each over its regressor's noise, and :math:`\Psi` the
+    leading eigenvectors of :math:`T^{-1} \sum_t \bar x_t \bar x_t'`,
+
+    .. math:: \hat f_t = \Psi' \bar x_t.
+
+    The count, unless given, is the number of eigenvalues above :math:`\min(N, T)^{-1/3}`.
+    """
     sample, weights = known.sample, known.sample.weights
     rule, periods, units = sample.factor_rule, sample.periods, sample.units
     assert rule is not None and periods is not None and units is not None
-    usable = np.arange(len(sample.regressors))
-    if known.intercept:
-        usable = usable[orthonormalize(sample.regressors, weights, within).kept]
     mass = bin_sums(periods, weights)
+    shares = mass / mass.sum()
     x = sample.regressors[usable]
-    level = inner(x, weights) / len(weights)
-    x -= level[:, None]
+    levels = inner(x, weights) / len(weights)
+    x -= levels[:, None]
 
     # Period effects fitted beside unit effects, so that entry and exit do not look like a factor.
     two_way = BlockSolve(Layout(x[:0], units, None, (periods,), (len(mass),)), weights)
     means = np.array([two_way.regress(column)[0] for column in x]).reshape(len(x), len(mass))
-    means -= (means @ mass / mass.sum())[:, None]
-    scale = _noise_scale(x, means, known, two_way) if rule.standardize else np.ones(len(x))
+    means -= (means @ shares)[:, None]
+    scales = np.ones(len(x))
+    if rule.standardize:
+        spreads = np.sqrt(gram_diagonal(x, weights) / len(weights))
+        noise = _noise_scales(x, means, sample, two_way)
+        is_exact = noise <= _NO_NOISE * spreads
+        if known.intercept and is_exact.any():
+            # A common series times each unit's exposure would become a factor, and be absorbed.
+            usable = usable.copy()
+            usable[usable] = ~is_exact
+            return _principal_components(known, usable)
+        scales = np.where(spreads > 0, np.maximum(noise, _NO_NOISE * spreads), 1.0)
     if not known.intercept:
-        means += level[:, None]
-    means /= scale[:, None]
-    means = _net_of_observed(means, known, mass)
+        means += levels[:, None]
+    means /= scales[:, None]
+    if known.observed_kept.any():
+        means = known.net_of_known(means, mass)
 
-    vectors, singular, _ = np.linalg.svd(means * np.sqrt(mass / mass.sum()), full_matrices=False)
+    vectors, singular, _ = np.linalg.svd(means * np.sqrt(shares), full_matrices=False)
     threshold = rule.threshold or min(units.count, len(mass)) ** (-1 / 3)
-    most = int((singular > 1e-9 * max(singular.max(initial=0.0), 1.0 * rule.standardize)).sum())
+    rank = int((singular > 1e-9 * singular.max(initial=float(rule.standardize))).sum())
     count = int((singular**2 > threshold).sum()) if rule.count is None else rule.count
-    if count > most:
-        raise EstimationError(
+    if count > rank:
+        raise TooFewMeansError(
             f"{count} factors were asked for, but the regressors' period means reveal at most "
-            f"{most}: one for each regressor whose mean moves over time. Ask for fewer, add "
-            "regressors, or name observed factors."
+            f"{rank}: one for each regressor whose mean moves over time, leaving aside policy "
+            'dummies and regressors that all units share. Ask for fewer, or use method="joint".'
         )
     leading = vectors[:, :count]
-    signs = np.sign(leading[np.abs(leading).argmax(axis=0), range(count)]) if count else 1.0
-    leading = leading * signs / (singular[:count] if rule.standardize else 1.0)
+    if count:
+        leading = leading * np.sign(leading[np.abs(leading).argmax(axis=0), range(count)])
+    if rule.standardize:
+        leading = leading / singular[:count]
     projection = np.zeros((count, len(sample.regressors)))
-    projection[:, usable] = leading.T / scale
-    return replace(
-        known,
+    projection[:, usable] = leading.T / scales
+    return PeriodMeans(
+        sample,
+        known.intercept,
+        known.observed_kept,
+        known.observed_means,
         paths=leading.T @ means,
-        projection=projection,
         eigenvalues=singular**2,
         threshold=threshold,
+        projection=projection,
     )
 
 
-def _noise_scale(x: Floats, means: Floats, known: FactorFit, two_way: BlockSolve) -> Floats:
+def _noise_scales(x: Floats, means: Floats, sample: PanelData, two_way: BlockSolve) -> Floats:
     """Return each regressor's deviation around unit-by-unit fits on all the period means.
 
-    This overwrites `x`.
+    Units too short for those fits leave unit and period effects in their place. `x` is overwritten.
     """
-    sample, weights = known.sample, known.sample.weights
-    assert sample.units is not None and sample.periods is not None
+    assert sample.units is not None
     factors = sample.on_paths(np.vstack([np.ones(means.shape[1]), means]))
-    solve = BlockSolve(Layout(x[:0], sample.units, factors), weights)
-    free = int(np.maximum(sample.units.sizes - len(factors), 0).sum())
-    if free < sample.units.count:
-        solve, free = two_way, max(len(weights) - two_way.layout.n_parameters, 1)
-    spread = np.sqrt(gram_diagonal(x, weights) / len(weights))
-    noise = np.sqrt(gram_diagonal(solve.residuals(x, out=x), weights) / free)
-    # A regressor that is common to all units has no noise, and is itself a factor.
-    return np.where(spread > 0, np.maximum(noise, 1e-6 * spread), 1.0)
-
-
-def _net_of_observed(means: Floats, known: FactorFit, mass: Floats) -> Floats:
-    """Take the observed factors out of the period means, so that they are not found again."""
-    periods = known.sample.periods
-    assert periods is not None
-    if not known.observed_kept.any():
-        return means
-    common = known.shiftable(periods)
-    paths = np.zeros((len(common), len(mass)))
-    paths[:, periods] = common
-    paths /= np.linalg.norm(paths, axis=1, keepdims=True)
-    root = np.sqrt(mass)
-    return means - np.linalg.lstsq((paths * root).T, (means * root).T, rcond=None)[0].T @ paths
+    solve = BlockSolve(Layout(x[:0], sample.units, factors), sample.weights)
+    df = int(np.maximum(sample.units.sizes - len(factors), 0).sum())
+    if df < sample.units.count:
+        solve = two_way
+        df = max(len(sample.weights) - two_way.layout.n_parameters, 1)
+    return np.sqrt(gram_diagonal(solve.residuals(x, out=x), sample.weights) / df)

@@ -38,7 +38,7 @@ class MeanFit:
         if estimator.kind.absorbs and not (
             estimator.kind.pools_units and estimator.sample.n_endogenous
         ):
-            self.regression = estimator.mean_regression
+            self.regression = estimator.mean_counterpart
         else:
             others = [each for each in self.effects if each.name != design.effects[0].name]
             self.effects = [design.effects[0], *others]
@@ -51,7 +51,9 @@ class MeanFit:
         self.terms = [self.names[j] for j in self.kept]
         self.params = self.regression.slopes[self.kept]
         self.method = "2SLS" if design.instruments else "OLS"
-        self.title = "Within " * bool(self.effects) + self.method
+        self.title = f"Within {self.method}" if self.effects else self.method
+        if not estimator.kind.common_slopes:
+            self.method = self.title = "Mean-group OLS"
 
     def __reduce__(self) -> tuple[type["MeanFit"], tuple[LabelledFit]]:
         return type(self), (self.fit,)
@@ -70,7 +72,8 @@ class MeanFit:
                 'estimate. For regressors that are fixed within units, use estimator="mundlak".'
             )
         rows = self.regression.influence()[self.kept]
-        if isinstance(self.errors.covariance, Cluster):
+        common_slopes = self.fit.core.estimator.kind.common_slopes
+        if isinstance(self.errors.covariance, Cluster) and common_slopes:
             cov, least = self._clustered(rows, self.errors.covariance.request.groups)
             df = np.full((1, len(rows)), least)
         else:
@@ -127,7 +130,7 @@ class MeanFit:
                 passed=False,
                 message="Least squares keeps the Nickell bias that grows with the horizon.",
             )
-        if core.estimator.factors and core.estimator.factors.count:
+        if self.fit.binding.factor_choice.method == "means":
             yield Diagnostic.note(
                 "factors-taken-as-known", "The standard errors take the estimated factors as known."
             )

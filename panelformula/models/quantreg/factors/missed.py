@@ -1,0 +1,142 @@
+"""Whether a fit leaves out a factor that moves its slopes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from panelformula._typing import Bools, Floats
+from panelformula.base.diagnostics import RARE
+from panelformula.inference.hypotheses import p_values
+from panelformula.linalg.block import BlockSolve
+from panelformula.linalg.products import inner, linear_combination
+from panelformula.models.quantreg.factors.factor_fit import FactorFit
+from panelformula.models.quantreg.factors.period_means import is_common_or_policy
+from panelformula.models.quantreg.factors.spectrum import (
+    PanelTable,
+    clipped,
+    principal_paths,
+    spectrum,
+)
+from panelformula.models.quantreg.mean.regression import MeanRegression
+
+# A slope is moved materially by this many of least squares' standard errors. That is about one of a
+# quantile's.
+_MATERIAL = 1.25
+# With fewer units or periods, a spectrum has too few eigenvalues to tell a factor from noise.
+_SHORTEST_SIDE = 10
+# Each regressor costs a spectrum, so with more than this only the residuals are searched.
+_MOST_SEARCHED = 12
+# Cells of the table for each observation, past which it is mostly gaps.
+_SPARSEST = 4
+# The share of a policy dummy's variation that must survive the added factors. If less does, the
+# factor is the policy itself, with an effect that differs among units.
+_POLICY_SURVIVES = 0.25
+
+
+class Shifts(NamedTuple):
+    """How the slopes, (p,), move once left-out factors are removed.
+
+    Attributes
+    ----------
+    sizes
+        Each move, in the standard errors of the slope before it.
+    p_values
+        Of the test that it is only chance, multiplied by the number of slopes.
+    """
+
+    sizes: Floats
+    p_values: Floats
+
+    @property
+    def material(self) -> Bools:
+        """Which slopes move by more than chance, and by enough to matter."""
+        return (np.abs(self.sizes) > _MATERIAL) & (self.p_values < RARE)
+
+
+def missed_factors(
+    regression: MeanRegression, factors: FactorFit, search_regressors: bool
+) -> Shifts | None:
+    r"""Compare least squares with and without the factors that a fit leaves (Hausman 1978).
+
+    The factors are the principal components that stand above noise in the residuals and, with
+    `search_regressors`, in the regressors net of the fit's own factors. The regressors matter since
+    a factor that is too weak to see in the outcome still biases the slope of a regressor in which
+    it is strong (Armstrong, Weidner and Zeleneev 2022). With :math:`\tilde z` the regressors
+    :math:`z` net of a loading for each unit on those factors, and :math:`u` the clipped residuals,
+    the slopes move by
+
+    .. math:: d = (\tilde z' W \tilde z)^{-1} \tilde z' W u - (z' W z)^{-1} z' W u.
+
+    Its standard error is clustered by unit. Returns None if the panel is too small or sparse to
+    tell.
+    """
+    sample, basis, within = regression.data, regression.basis, regression.within
+    table = PanelTable(sample)
+    n_cells = table.shape[0] * table.shape[1]
+    if min(table.shape) < _SHORTEST_SIDE or n_cells > _SPARSEST * len(sample.outcome):
+        return None
+    assert within is not None
+    resid = regression.adjusted.resid if regression.lags else regression.resid
+    if np.abs(resid).max() > 10 * np.abs(resid).mean():
+        # An outlier shifts its whole unit and period, which would look like a factor.
+        resid = within.residuals(clipped(resid)[None])[0]
+    paths = _paths_in(resid, table, factors)
+    if not search_regressors and not len(paths):
+        return Shifts(np.zeros(len(basis.kept)), np.ones(len(basis.kept)))
+
+    is_policy = is_common_or_policy(sample)
+    searched = basis.kept & ~is_policy
+    searched[regression.lags.columns[regression.lags.columns < len(searched)]] = False
+    searched[len(sample.exogenous) :] = False
+    if search_regressors and searched.sum() <= _MOST_SEARCHED:
+        columns = regression.within_regressors[searched]
+        paths = np.vstack([paths, *(_paths_in(column, table, factors) for column in columns)])
+    if not len(paths):
+        return Shifts(np.zeros(len(basis.kept)), np.ones(len(basis.kept)))
+    return _shifts(regression, clipped(resid), _distinct(paths, table, factors), is_policy)
+
+
+def _paths_in(values: Floats, table: PanelTable, factors: FactorFit) -> Floats:
+    """Return the factors in one variable, (m, T)."""
+    count = spectrum(table, values, factors.n_fitted).n_factors
+    if not count:
+        return np.empty((0, table.shape[1]))
+    return principal_paths(table.fill(clipped(values)), count)[1]
+
+
+def _distinct(paths: Floats, table: PanelTable, factors: FactorFit) -> Floats:
+    """Merge paths that several variables share, and keep at most a third of the periods' worth."""
+    _, sizes, directions = np.linalg.svd(paths, full_matrices=False)
+    most = max((table.shape[1] - factors.layout.block_size) // 3, 1)
+    return directions[sizes > 0.5][:most]
+
+
+def _shifts(regression: MeanRegression, resid: Floats, paths: Floats, is_policy: Bools) -> Shifts:
+    """Return the moves that loadings on these `paths` bring."""
+    sample, basis, within = regression.data, regression.basis, regression.within
+    units, weights = sample.units, sample.weights
+    assert units is not None and sample.periods is not None and within is not None
+    layout = within.layout.without_effects
+    wider = layout.with_factors(np.vstack([layout.row_factors, paths[:, sample.periods]]))
+    by_unit = BlockSolve(wider, weights)
+    instruments = regression.fitted_basis
+    net_instruments = by_unit.residuals(instruments)
+
+    moves, sums = [], []
+    for z, errors in ((instruments, resid), (net_instruments, by_unit.residuals(resid[None])[0])):
+        mix = basis.to_slopes @ np.linalg.pinv(inner(z * weights, basis.x), rcond=1e-10)
+        moves.append(mix @ inner(z, weights * errors))
+        sums.append(mix @ units.sum(z, weights * errors))
+    move = moves[1] - moves[0]
+    # The second fit's sums hold its move, which is not noise.
+    difference = sums[1] - sums[0]
+    difference -= difference.mean(axis=1, keepdims=True)
+    t_statistics = move / (np.linalg.norm(difference, axis=1) + 1e-300)
+
+    columns = linear_combination(basis.from_slopes.T[is_policy], basis.x)
+    survives = np.square(by_unit.residuals(columns)).sum(axis=1)
+    is_factor = np.zeros_like(is_policy)
+    is_factor[is_policy] = survives < _POLICY_SURVIVES * np.square(columns).sum(axis=1)
+    t_statistics[is_factor] = 0.0
+    chance = p_values(t_statistics, units.count - 1.0) * basis.kept.sum()
+    return Shifts(move / (np.linalg.norm(sums[0], axis=1) + 1e-300), np.minimum(chance, 1.0))

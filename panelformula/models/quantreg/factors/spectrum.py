@@ -1,0 +1,146 @@
+"""The principal components of a table of units by periods, and which of them are factors."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from panelformula._typing import Floats
+from panelformula.data.panel_data import PanelData
+from panelformula.smoothing.scale import robust_scale
+
+#: The most factors that are looked for, as in Bai and Ng (2002) and Ahn and Horenstein (2013).
+MAX_FACTORS = 8
+# A factor's eigenvalue exceeds the largest that noise gives by this multiple, and the next one by
+# that. Both are from ``python -m tests.replication.factors constants``.
+ABOVE_NOISE = 1.4
+_GAP = 1.25
+# In robust standard deviations. Without clipping, one outlier passes for a factor.
+_CLIP = 3.0
+# Rounds of scaling units and periods to equal variance. A third changes the eigenvalues by 1%.
+_SWEEPS = 2
+
+
+class PanelTable:
+    """Moves values between the observations, (n,), and a table of units by periods, (N, T)."""
+
+    def __init__(self, sample: PanelData) -> None:
+        assert sample.units is not None and sample.periods is not None
+        self.shape = sample.units.count, int(sample.periods.max()) + 1
+        self._cells = None
+        if len(sample.periods) < self.shape[0] * self.shape[1]:
+            self._cells = sample.units.codes * self.shape[1] + sample.periods
+
+    def fill(self, values: Floats) -> Floats:
+        """Return the table, with zeros in the gaps. It may be a view of `values`."""
+        if self._cells is None:
+            return values.reshape(self.shape)
+        table = np.zeros(self.shape)
+        table.ravel()[self._cells] = values
+        return table
+
+    def product(self, loadings: Floats, paths: Floats) -> Floats:
+        r"""Return each observation's :math:`\lambda_i' f_t`, given (r, N) and (r, T)."""
+        table = np.dot(loadings.T, paths).ravel()
+        return table if self._cells is None else table.take(self._cells)
+
+    @cached_property
+    def is_observed(self) -> Floats | None:
+        """One where the table has an observation and zero elsewhere, or None if it is full."""
+        return None if self._cells is None else self.fill(np.ones(len(self._cells)))
+
+
+def clipped(values: Floats) -> Floats:
+    """Pull residuals in to a few robust standard deviations."""
+    limit = _CLIP * robust_scale(values)
+    return values.clip(-limit, limit)
+
+
+def _smaller_gram(table: Floats) -> Floats:
+    return table.T @ table if table.shape[1] <= table.shape[0] else table @ table.T
+
+
+def principal_paths(table: Floats, count: int) -> tuple[Floats, Floats]:
+    """Return the largest squared singular values, and their paths of length one, (count, T)."""
+    gram = _smaller_gram(table)
+    ranks = len(gram) - count, len(gram) - 1
+    values, vectors = linalg.eigh(gram, subset_by_index=ranks, check_finite=False)
+    paths = vectors.T[::-1]
+    if len(gram) < table.shape[1]:
+        paths = paths @ table
+        paths /= np.linalg.norm(paths, axis=1, keepdims=True) + 1e-300
+    return values[::-1].clip(0.0), paths
+
+
+class Spectrum(NamedTuple):
+    """The leading eigenvalues of a table, each over the largest that its noise would give."""
+
+    strengths: Floats
+    n_factors: int
+
+
+def spectrum(table: PanelTable, values: Floats, used: tuple[int, int]) -> Spectrum:
+    r"""Count the factors in residuals.
+
+    After `_whitened`, the eigenvalues :math:`\mu_1 \ge \mu_2 \ge \dots` of noise follow the
+    Marchenko-Pastur law, whose upper edge is :math:`\sigma^2 (\sqrt{N} + \sqrt{T})^2`. The
+    strength of the k-th is :math:`\mu_k` over that edge, with
+
+    .. math:: \sigma_k^2 = \sum_{j > k} \mu_j / \{(N - k)(T - k)\}.
+
+    The count is the last k that is well above the edge and is followed by a gap
+    :math:`\mu_k / \mu_{k+1}` (Ahn and Horenstein 2013). Errors that are correlated among
+    neighbouring units raise many eigenvalues above the edge, but leave no gap.
+
+    Parameters
+    ----------
+    table : PanelTable
+    values : (n,) array
+        Residuals.
+    used : (int, int)
+        The coefficients already fitted to each period and to each unit. They reduce N and T.
+    """
+    n_units, n_periods = np.subtract(table.shape, used)
+    most = min(MAX_FACTORS, min(n_units, n_periods) // 3)
+    if most < 1 or not values.any():
+        return Spectrum(np.empty(0), 0)
+    gram = _smaller_gram(_whitened(table, values))
+    eigenvalues = np.linalg.eigvalsh(gram)[: -most - 2 : -1].clip(1e-12 * gram.trace())
+    ranks = np.arange(1, most + 1)
+    rest = (gram.trace() - eigenvalues[:-1].cumsum()).clip(1e-12 * gram.trace())
+    variances = rest / ((n_units - ranks) * (n_periods - ranks))
+    strengths = eigenvalues[:-1] / (variances * (np.sqrt(n_units) + np.sqrt(n_periods)) ** 2)
+    is_last = (strengths > ABOVE_NOISE) & (eigenvalues[:-1] > _GAP * eigenvalues[1:])
+    return Spectrum(strengths, int(ranks[is_last].max(initial=0)))
+
+
+def _whitened(table: PanelTable, values: Floats) -> Floats:
+    """Remove what would make noise look like factors, (N, T).
+
+    That is outliers, first-order autocorrelation (by Prais and Winsten's transformation), and
+    variances that differ among units and periods (Landa, Zhang and Kluger 2022).
+    """
+    resid = table.fill(clipped(values))
+    earlier, later = resid[:, :-1], resid[:, 1:]
+    if table.is_observed is not None:
+        paired = table.is_observed[:, :-1] * table.is_observed[:, 1:]
+        earlier, later = earlier * paired, later * paired
+    squares = np.einsum("it,it->", earlier, earlier) + np.einsum("it,it->", later, later)
+    correlation = 2 * np.einsum("it,it->", earlier, later) / (squares or 1.0)
+    unpaired_scale = np.sqrt(max(1 - correlation**2, 0.0))
+    white = resid * unpaired_scale
+    white[:, 1:] += (1 - unpaired_scale) * later - correlation * earlier
+    variances = np.square(white)
+    by_period = np.ones(table.shape[1])
+    for _ in range(_SWEEPS):
+        by_unit = _reciprocal(variances @ by_period)
+        by_period = _reciprocal(by_unit @ variances)
+    white *= np.sqrt(by_unit)[:, None]
+    white *= np.sqrt(by_period)
+    return white
+
+
+def _reciprocal(variances: Floats) -> Floats:
+    """Invert variances, without blowing up the rounding errors of those that are fitted exactly."""
+    return 1 / np.maximum(variances, 0.01 * variances.mean() + 1e-300)

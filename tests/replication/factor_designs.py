@@ -1,0 +1,93 @@
+"""Random panels with hidden factors, whose slopes are known at every quantile."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+ERRORS = {"normal": stats.norm(), "t(3)": stats.t(3), "skewed": stats.chi2(4, -4 / 8**0.5, 8**-0.5)}
+
+
+@dataclass(frozen=True)
+class Design:
+    """``y = a + lag * y(-1) + x + policy + loadings' factors + (1 + spread * w) e + w``.
+
+    x loads on the same factors, by loadings that are correlated with y's, and w is uniform. The
+    last factor's loadings in y are multiplied by `weakness`.
+    """
+
+    n_units: int = 100
+    n_periods: int = 40
+    n_factors: int = 1
+    q: float = 0.5
+    mean_loading: float = 0.0
+    errors: str = "normal"
+    persistence: float = 0.0
+    spread: float = 0.0
+    missing: float = 0.0
+    policy: bool = False
+    period_effects: bool = False
+    lag: float = 0.0
+    weakness: float = 1.0
+
+    @classmethod
+    def random(cls, rng, **fixed):
+        """Draw N from 30 to 500 and T from 20 to 200, evenly in logarithms."""
+        drawn = {
+            "n_units": int(np.exp(rng.uniform(np.log(30), np.log(500)))),
+            "n_periods": int(np.exp(rng.uniform(np.log(20), np.log(200)))),
+            "n_factors": int(rng.integers(1, 4)),
+            "q": float(rng.choice([0.1, 0.25, 0.5, 0.75, 0.9])),
+            "mean_loading": float(rng.choice([0.0, 0.3, 1.0])),
+            "errors": str(rng.choice(list(ERRORS))),
+            "persistence": float(rng.choice([0.0, 0.7])),
+            "spread": float(rng.choice([0.0, 0.5])),
+            "missing": float(rng.choice([0.0, 0.1])),
+            "policy": bool(rng.random() < 0.4),
+            "period_effects": bool(rng.random() < 0.4),
+        }
+        return cls(**drawn | fixed)
+
+    @property
+    def truth(self):
+        """The slopes at the design's quantile."""
+        slopes = {"x": 1.0, "w": 1 + self.spread * ERRORS[self.errors].ppf(self.q)}
+        if self.policy:
+            slopes["policy"] = 1.0
+        if self.lag:
+            slopes["lag(y)"] = self.lag
+        return pd.Series(slopes)
+
+    @property
+    def formula(self):
+        effects = "id + t" if self.period_effects else "id"
+        return f"y ~ {' + '.join(self.truth.index)} | {effects}"
+
+    def draw(self, seed):
+        """Return one panel."""
+        rng = np.random.default_rng(seed)
+        burn_in = 20
+        shape = n_units, n_periods = self.n_units, self.n_periods + burn_in
+        factors = rng.normal(size=(self.n_factors, n_periods))
+        for t in range(1, n_periods):
+            fresh = np.sqrt(1 - self.persistence**2) * factors[:, t]
+            factors[:, t] = self.persistence * factors[:, t - 1] + fresh
+        shared, other = rng.normal(size=(2, n_units, self.n_factors))
+        in_x = self.mean_loading + 0.8 * shared + 0.6 * other
+        in_y = self.mean_loading + shared
+        in_y[:, -1:] *= self.weakness
+        effects = rng.normal(size=(n_units, 1))
+        x = effects + in_x @ factors + rng.normal(size=shape)
+        w = rng.uniform(0, 2, shape)
+        onset = burn_in + int(self.n_periods * rng.uniform(0.3, 0.7))
+        policy = np.outer(np.arange(n_units) < n_units // 2, np.arange(n_periods) >= onset)
+        errors = (1 + self.spread * w) * ERRORS[self.errors].rvs(shape, random_state=rng)
+        y = effects + x + w + self.policy * policy + in_y @ factors + errors
+        y += self.period_effects * rng.normal(size=n_periods)
+        for t in range(1, n_periods):
+            y[:, t] += self.lag * y[:, t - 1]
+        unit, period = np.indices(shape)
+        columns = {"id": unit, "t": period, "y": y, "x": x, "w": w, "policy": 1.0 * policy}
+        panel = pd.DataFrame({name: v[:, burn_in:].ravel() for name, v in columns.items()})
+        return panel[rng.random(len(panel)) >= self.missing].reset_index(drop=True)
