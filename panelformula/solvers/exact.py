@@ -6,7 +6,7 @@ optimum. The interior-point method then needs only the observations that could s
 and the duality gap of the whole problem certifies the answer. `process` does this without units.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import numpy as np
 
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.linalg.block import BlockSolve
-from panelformula.linalg.layout import Layout, Stack
+from panelformula.linalg.layout import Layout, Stack, group_into_stacks
 from panelformula.linalg.products import inner
 from panelformula.linalg.sparse_equations import has_many_levels
 from panelformula.linalg.threads import map_threads
@@ -91,15 +91,9 @@ class ExactSolver:
         self.weights = weights
         self._given_within = within
 
-    def solve(
-        self, q: float, tol: float | None = None, maxiter: int | None = None, rough: bool = False
-    ) -> Solution:
-        """Fit one quantile.
-
-        A `rough` fit of a large panel may stop within a third of a standard error of the optimum.
-        Many ties make a corner there, with steep sides, so that fit is still solved in full.
-        """
-        return self.solve_many([q], tol, maxiter, rough)[0]
+    def solve(self, q: float, tol: float | None = None, maxiter: int | None = None) -> Solution:
+        """Fit one quantile."""
+        return self.solve_many([q], tol, maxiter)[0]
 
     def solve_many(
         self,
@@ -107,20 +101,26 @@ class ExactSolver:
         tol: float | None = None,
         maxiter: int | None = None,
         rough: bool = False,
+        slack: float = 0.0,
     ) -> list[Solution]:
-        """Fit several quantiles, each as `solve` would. Their residuals must fit in memory."""
+        """Fit several quantiles, each as `solve` would.
+
+        A `rough` fit of a large panel may stop within a third of a standard error of the optimum.
+        With `slack`, it serves a fit that is itself inexact, and that distance is allowed for each
+        coefficient. Many ties make a corner with steep sides, so that fit is still solved in full.
+        """
         tol = tol or TOLERANCE
         maxiter = maxiter or MAXITER
-        screened: Sequence[Solution | None] = [None] * len(quantiles)
+        solutions: list[Solution | None] = [None] * len(quantiles)
         if self.layout.units is None:
             if self._worth_screening or len(quantiles) >= _MANY_QUANTILES:
-                screened = self._screen_pooled(quantiles, tol, maxiter)
+                solutions = self._screen_pooled(quantiles, tol, maxiter)
         elif self._worth_screening:
-            screened = [self._screen(q, tol, maxiter, rough) for q in quantiles]
-        return [
-            solution or self._solve_in_full(q, tol, maxiter)
-            for q, solution in zip(quantiles, screened, strict=True)
-        ]
+            near_enough = self._rough_distance(slack) if rough else 0.0
+            solutions = [self._screen(q, tol, maxiter, near_enough) for q in quantiles]
+        unsolved = [q for q, solution in zip(quantiles, solutions, strict=True) if not solution]
+        in_full = self._solve_in_full(unsolved, tol, maxiter)
+        return [solution or next(in_full) for solution in solutions]
 
     @staticmethod
     def solve_stack(
@@ -133,13 +133,8 @@ class ExactSolver:
         """Return what each solver would find alone. The `stack` joins their layouts."""
         if any(solver._worth_screening for solver in solvers):
             return [solver.solve(q, tol, maxiter) for solver in solvers]
-        y = np.concatenate([solver.y for solver in solvers])
-        weights = np.concatenate([solver.weights for solver in solvers])
-        joint = interior_point(
-            stack, y, q, weights, tol=tol or TOLERANCE, maxiter=maxiter or MAXITER
-        )
-        pairs = zip(solvers, joint.unstack(stack), strict=True)
-        return [solver._with_unit_quantiles(q, solution) for solver, solution in pairs]
+        quantiles = [q] * len(solvers)
+        return _solve_side_by_side(solvers, stack, quantiles, tol or TOLERANCE, maxiter or MAXITER)
 
     @property
     def is_slow(self) -> bool:
@@ -158,9 +153,20 @@ class ExactSolver:
         simplex_steps = layout.block_size * np.log(layout.n_rows / layout.units.count)
         return layout.factors is None or (is_large and simplex_steps <= _MAX_SIMPLEX_STEPS)
 
-    def _solve_in_full(self, q: float, tol: float, maxiter: int) -> Solution:
-        solution = interior_point(self.layout, self.y, q, self.weights, tol=tol, maxiter=maxiter)
-        return self._with_unit_quantiles(q, solution)
+    def _solve_in_full(
+        self, quantiles: Sequence[float], tol: float, maxiter: int
+    ) -> Iterator[Solution]:
+        """Yield each quantile's fit to all the observations; side by side, if those are few."""
+        for members in group_into_stacks([self.layout] * len(quantiles)):
+            group = [quantiles[k] for k in members]
+            if len(group) > 1:
+                stack = Stack.of([self.layout] * len(group))
+                yield from _solve_side_by_side([self] * len(group), stack, group, tol, maxiter)
+            else:
+                solution = interior_point(
+                    self.layout, self.y, group[0], self.weights, tol=tol, maxiter=maxiter
+                )
+                yield self._with_unit_quantiles(group[0], solution)
 
     def _with_unit_quantiles(self, q: float, solution: Solution) -> Solution:
         """Put each unit effect at its own quantile, which settles the choice among equal optima."""
@@ -180,9 +186,11 @@ class ExactSolver:
         """Return each quantile's optimum, or None where it must be solved in full."""
         if not len(self.layout.x):
             return [None] * len(quantiles)
-        solutions = self._pooled_solver.screen(
-            np.array(quantiles), tol=tol, maxiter=maxiter, solve_ties=True
-        )
+        solver = self._pooled_solver
+        solutions = []
+        for batch in solver.batches(len(quantiles)):
+            chosen = np.take(quantiles, batch)
+            solutions += solver.screen(chosen, tol=tol, maxiter=maxiter, solve_ties=True)
         if self._worth_screening:
             return solutions
         # Alone, the quantile would be solved in full. That agrees if there is only one optimum.
@@ -198,8 +206,19 @@ class ExactSolver:
 
     # Screening with units
 
-    def _screen(self, q: float, tol: float, maxiter: int, rough: bool) -> Solution | None:
-        """Return the certified optimum, or None when too many observations stay in doubt."""
+    def _rough_distance(self, slack: float) -> float:
+        """Return the squared distance, in standard errors, at which a rough fit may stop."""
+        if slack:
+            return _ROUGH * self.layout.n_shared
+        if self.layout.n_rows < _MANY_ROWS:
+            return 0.0
+        return _ROUGH * (self.layout.n_shared if has_many_levels(self.layout) else 1)
+
+    def _screen(self, q: float, tol: float, maxiter: int, near_enough: float) -> Solution | None:
+        """Return the certified optimum, or None when too many observations stay in doubt.
+
+        A fit whose squared distance from the optimum is under `near_enough` is returned as it is.
+        """
         layout = self.layout
         assert layout.units is not None
         best, sparsity = self._first_guess(q)
@@ -209,13 +228,10 @@ class ExactSolver:
         if n_unsettled > layout.units.count / 2:
             return None
         best, sparsity = self._descend(best, sparsity, q, maxiter)
-        many_levels = has_many_levels(layout)
-        if rough and layout.n_rows >= _MANY_ROWS:
-            _, squared_distance = self._towards_optimum(best.gradient, q)
-            if squared_distance < _ROUGH * (layout.n_shared if many_levels else 1):
-                return Solution(best.resid, best.score, best.shared, False)
+        if near_enough and self._towards_optimum(best.gradient, q)[1] < near_enough:
+            return Solution(best.resid, best.score, best.shared, False)
         # Of many levels, some always move further than the first margin.
-        for margin in _MARGINS[1:] if many_levels else _MARGINS:
+        for margin in _MARGINS[1:] if has_many_levels(layout) else _MARGINS:
             doubtful = self._in_doubt(best, q, margin * sparsity * np.sqrt(q * (1 - q)))
             if len(doubtful.rows) > layout.n_rows / 2:
                 break
@@ -370,3 +386,18 @@ class ExactSolver:
             excess = q - (resid[rows] < 0) - score[rows]
             gap += np.einsum("n,n,n->", self.weights[rows], excess, resid[rows])
         return gap
+
+
+def _solve_side_by_side(
+    solvers: Sequence[ExactSolver],
+    stack: Stack,
+    quantiles: Sequence[float],
+    tol: float,
+    maxiter: int,
+) -> list[Solution]:
+    """Fit each solver's own quantile to all its observations. The `stack` joins their layouts."""
+    y = np.concatenate([solver.y for solver in solvers])
+    weights = np.concatenate([solver.weights for solver in solvers])
+    q = stack.problem_rows.spread(np.array(quantiles))
+    solutions = interior_point(stack, y, q, weights, tol=tol, maxiter=maxiter).unstack(stack)
+    return list(map(ExactSolver._with_unit_quantiles, solvers, quantiles, solutions))

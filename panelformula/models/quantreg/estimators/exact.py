@@ -1,22 +1,30 @@
-"""The check-loss minimiser, pooled or with effects or factors."""
+"""The check-loss minimiser, pooled or with fixed effects or factors."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import chain
 from typing import Self
 
 import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.linalg.layout import Stack, group_into_stacks
+from panelformula.linalg.threads import batches, map_threads
 from panelformula.models.quantreg.estimators.base import Estimate, Tuning
 from panelformula.models.quantreg.estimators.quantile_loss import QuantileLoss
 from panelformula.solvers.exact import ExactSolver
 from panelformula.solvers.interior import Solution
 
+# A residual under this share of a typical one lies on the fit: far above the solver's tolerance.
+_ON_FIT = 1e-6
+
 
 class Exact(QuantileLoss):
-    """Quantile regression with every effect free at each quantile."""
+    r"""Quantile regression with every fixed effect free at each quantile (Koenker 2004).
+
+    .. math:: \min_{\alpha, \beta} \sum_{it} w_{it} \rho_q(y_{it} - \alpha_i - x_{it}'\beta)
+    """
 
     name = "exact"
     title = "exact (the check loss)"
@@ -27,10 +35,20 @@ class Exact(QuantileLoss):
         """The solver, which keeps what all quantiles share."""
         return ExactSolver(self.layout, self.least_squares[1], self.weights, self.within)
 
+    def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
+        """Fit several quantiles at a time. Their tunings may differ in the bandwidth only."""
+        n_obs = len(self.weights)
+        pairs = list(zip(quantiles, tunings, strict=True))
+        by_batch = map_threads(
+            lambda batch: self._fit_together(*zip(*batch, strict=True)),
+            batches(pairs, n_obs),
+            n_obs,
+        )
+        return list(chain.from_iterable(by_batch))
+
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
-        """Minimise the check loss."""
-        solution = self.solver.solve(q, tuning.tol, tuning.maxiter)
-        return self._estimate(q, tuning, solution, self._tied(solution.resid))
+        """Fit one quantile."""
+        return self._fit_together([q], [tuning])[0]
 
     @classmethod
     def fit_each(
@@ -40,39 +58,53 @@ class Exact(QuantileLoss):
         tunings: Sequence[Sequence[Tuning]],
     ) -> list[list[Estimate]]:
         """Fit small samples side by side. Their tunings may differ in the bandwidth only."""
-        found: dict[int, list[Estimate]] = {}
-        for members in group_into_stacks([each.layout for each in estimators]):
-            group, own = [estimators[j] for j in members], [tunings[j] for j in members]
+        estimates: list[list[Estimate]] = [[] for _ in estimators]
+        for members in group_into_stacks([estimator.layout for estimator in estimators]):
+            group = [estimators[j] for j in members]
             if len(members) == 1:
-                found[members[0]] = group[0].fit(quantiles, own[0])
+                estimates[members[0]] = group[0].fit(quantiles, tunings[members[0]])
                 continue
-            stack = Stack.of([each.layout for each in group])
-            fits = map(partial(cls._fit_stack, group, stack), quantiles, zip(*own, strict=True))
-            found.update(zip(members, map(list, zip(*fits, strict=True)), strict=True))
-        return [found[j] for j in range(len(estimators))]
+            stack = Stack.of([estimator.layout for estimator in group])
+            for k, q in enumerate(quantiles):
+                fits = cls._fit_stack(group, stack, q, [tunings[j][k] for j in members])
+                for j, estimate in zip(members, fits, strict=True):
+                    estimates[j].append(estimate)
+        return estimates
+
+    def _fit_together(
+        self, quantiles: Sequence[float], tunings: Sequence[Tuning]
+    ) -> list[Estimate]:
+        """Fit several quantiles of this sample."""
+        solutions = self.solver.solve_many(quantiles, tunings[0].tol, tunings[0].maxiter)
+        return [
+            self._estimate(q, tuning, solution, self._tied_share(solution.resid))
+            for q, tuning, solution in zip(quantiles, tunings, solutions, strict=True)
+        ]
 
     @classmethod
     def _fit_stack(
         cls, group: Sequence[Self], stack: Stack, q: float, tunings: Sequence[Tuning]
     ) -> list[Estimate]:
         """Fit one quantile of every sample in a stack."""
-        solvers, common = [each.solver for each in group], tunings[0]
-        solutions = ExactSolver.solve_stack(solvers, stack, q, common.tol, common.maxiter)
+        solvers = [estimator.solver for estimator in group]
+        solutions = ExactSolver.solve_stack(solvers, stack, q, tunings[0].tol, tunings[0].maxiter)
         return [
-            each._estimate(q, tuning, solution, each._tied(solution.resid))
-            for each, tuning, solution in zip(group, tunings, solutions, strict=True)
+            estimator._estimate(q, tuning, solution, estimator._tied_share(solution.resid))
+            for estimator, tuning, solution in zip(group, tunings, solutions, strict=True)
         ]
 
     def _estimate(self, q: float, tuning: Tuning, solution: Solution, tied: float) -> Estimate:
-        """Put a solution in the caller's units."""
-        start = self.least_squares[0]
-        params = self.basis.to_slopes @ (start + solution.shared[: len(start)])
+        """Put a solution, which is a shift from least squares, in the caller's units."""
+        least_squares = self.least_squares[0]
+        params = self.basis.to_slopes @ (least_squares + solution.shared[: len(least_squares)])
         converged = bool(solution.converged)
         return Estimate(q, params, solution.resid, solution.score, tuning, converged, tied)
 
-    def _tied(self, resid: Floats, slack: float = 1e-6) -> float:
-        """Return the share of rows on an exact fit, beyond those that it must pass through."""
+    def _tied_share(self, resid: Floats, on_fit: float = _ON_FIT) -> float:
+        """Return the share of observations on an exact fit, beyond those it must pass through."""
         size = np.abs(resid)
-        typical = float(np.minimum(size, 100 * np.median(size[:: len(size) // 999 + 1])).mean())
-        on_fit = int(np.count_nonzero(size <= slack * max(typical, 1e-3 * size.mean())))
-        return max(on_fit - self.layout.n_parameters, 0) / len(size)
+        # The mean size, with outliers capped. A thousand residuals are enough to set the cap.
+        cap = 100 * np.median(size[:: len(size) // 999 + 1])
+        typical = max(float(np.minimum(size, cap).mean()), 1e-3 * size.mean())
+        n_on_fit = int(np.count_nonzero(size <= on_fit * typical))
+        return max(n_on_fit - self.layout.n_parameters, 0) / len(size)
