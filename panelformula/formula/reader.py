@@ -137,6 +137,8 @@ class Reader:
         for name, factor in factors_of(terms).items():
             if name in categorical and is_column(factor) and name in self.table:
                 variables[name] = Variable(plain(self.table.column(name)), Categories(None))
+            elif "cells" in states.get(name, ()):
+                variables[name] = states[name]["cells"].variable(self.table)
             else:
                 variables[name] = evaluator.evaluate(factor)
             width += math.prod(variables[name].values.shape[1:])

@@ -4,13 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from panelformula._options import check_choice
 from panelformula.base import delta_method
-from panelformula.base.diagnostics import (
-    Diagnostic,
-    caveats_among,
-    raise_caveats,
-)
+from panelformula.base.diagnostics import Diagnostic, caveats_among, raise_caveats
 from panelformula.base.results import Results
+from panelformula.formula.sunab import cells_of
+from panelformula.models.quantreg.diagnostics import staggered_adoption
+from panelformula.models.quantreg.postestimation.cohort_averages import AverageEffects
+from panelformula.report.record import Table
+from panelformula.report.tables import Column
 from panelformula.inference.joint_tests import JointTest
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation import path_plots
@@ -69,16 +71,79 @@ class RegressionResults(Results):
         rows = long_run(self._fit, self._estimates, alpha, method)
         return delta_method.gather(rows, self.caveats, diagnostics)
 
-    def _event_study(self, term: Any, onset: Any) -> EventStudy:
+    def aggregate(self, by: str = "overall") -> AverageEffects:
+        """Average the coefficients of ``sunab()`` over cohorts and periods.
+
+        Parameters
+        ----------
+        by : {"overall", "event", "cohort", "cell"}
+            One effect over all treated observations; one for each event time; one for each cohort's
+            treated periods; or one for each cohort and event time.
+
+        Returns
+        -------
+        AverageEffects
+            Results with ``params``, ``bse``, ``conf_int()``, ``tidy()`` and ``summary()``.
+
+        Notes
+        -----
+        Each coefficient is weighted by its observations in the fitted sample, and the standard
+        errors take those weights as fixed. An average of effects on conditional quantiles is not
+        the gap between two distributions' quantiles, which ``pfm.did`` estimates.
+
+        References
+        ----------
+        Sun, L. and Abraham, S. (2021). Estimating dynamic treatment effects in event studies with
+        heterogeneous treatment effects. *Journal of Econometrics* 225, 175-199.
+
+        Examples
+        --------
+        The true effect is 1 here.
+
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.galvao_kato(n_units=600, n_periods=10, seed=0)
+        >>> data["start"] = (data["id"] % 3).map({1: 4, 2: 7})
+        >>> data["y"] += data["time"] >= data["start"]
+        >>> result = pfm.quantreg("y ~ sunab(start, time) + x | id + time", data).fit()
+        >>> result.aggregate().params.round().to_dict()
+        {'overall effect': 1.0}
+        """
+        check_choice("by", by, ("overall", "event", "cohort", "cell"))
+        return AverageEffects(self, by)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        if cells_of(self._fit.design):
+            return AverageEffects(self, None)._tables(alpha)
+        return super()._tables(alpha)
+
+    def _table_columns(self, alpha: float) -> list[Column]:
+        if cells_of(self._fit.design):
+            return AverageEffects(self, None)._table_columns(alpha)
+        return super()._table_columns(alpha)
+
+    def _event_study(self, term: Any, onset: Any) -> tuple[EventStudy, list[Diagnostic]]:
+        """Find the event study, and raise the caveats that the fit itself does not have."""
         study = find_event_study(self._fit, self._estimates.terms, term, onset)
-        raise_caveats(study.diagnostics)
-        return study
+        diagnostics = [*study.diagnostics, *staggered_adoption.diagnose_study(self._fit, study)]
+        raise_caveats(diagnostics)
+        return study, diagnostics
 
     def event_study(self, term: Any = None, *, onset: Any = None, alpha: float = 0.05) -> Any:
-        """Return the numbers of `plot_event_study`: ``tidy()``'s columns, and ``event_time``."""
-        study = self._event_study(term, onset)
+        """Return the numbers that `plot_event_study` draws.
+
+        Parameters
+        ----------
+        term, onset, alpha
+            As in `plot_event_study`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``tidy()`` and ``event_time``, with a zero at the reference period.
+        """
+        study, diagnostics = self._event_study(term, onset)
         table = study.table(self._estimates, alpha)
-        table.attrs["caveats"] = (*self.caveats, *caveats_among(study.diagnostics))
+        table.attrs["caveats"] = (*self.caveats, *caveats_among(diagnostics))
         return table
 
     def test_pretrends(self, term: Any = None, *, onset: Any = None) -> JointTest:
@@ -94,7 +159,8 @@ class RegressionResults(Results):
         JointTest
             With ``statistic``, ``df`` and ``pvalue``.
         """
-        return self._event_study(term, onset).test_pretrends(self._estimates)
+        study, _ = self._event_study(term, onset)
+        return study.test_pretrends(self._estimates)
 
     def plot_event_study(
         self,
@@ -113,9 +179,9 @@ class RegressionResults(Results):
             The event-time variable, or its interaction, if the model has several. For dummies of
             your own, a dict from terms to event times, with -1 as the reference.
         onset : optional
-            The first treated period. By default 0, or on a calendar the one after the reference.
+            The first treated period. By default 0, or else the one after a named reference.
         alpha : float
-            One less the intervals' level.
+            One minus the confidence level.
         ax : Axes, optional
             Where to draw.
         caveats : bool
@@ -128,8 +194,9 @@ class RegressionResults(Results):
         Notes
         -----
         The legend gives each quantile's joint test of the periods before the onset. With staggered
-        adoption, each coefficient mixes in other periods' effects unless all cohorts share one
-        path.
+        adoption, an ordinary dummy for an event time mixes in other periods' effects unless all
+        cohorts share one path. A model with ``sunab()`` has no such fault, and its averages over
+        cohorts are drawn.
 
         References
         ----------
@@ -145,6 +212,6 @@ class RegressionResults(Results):
         >>> model.fit([0.25, 0.75]).plot_event_study().axes[0].get_xlabel()
         'Event time'
         """
-        study = self._event_study(term, onset)
+        study, diagnostics = self._event_study(term, onset)
         figure = path_plots.event_study(self._estimates, study, self._fit.design.outcome, alpha, ax)
-        return self._with_caveats(figure, caveats, ax, study.diagnostics)
+        return self._with_caveats(figure, caveats, ax, diagnostics)

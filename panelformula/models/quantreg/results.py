@@ -12,6 +12,7 @@ from panelformula._options import check_points, round_quantile, suggestion
 from panelformula.base.results import Facts
 from panelformula.inference.joint_tests import JointTest, equal_across_quantiles
 from panelformula.models.quantreg import plots
+from panelformula.models.quantreg.postestimation.prediction import require_conditional
 from panelformula.models.quantreg.base_results import LinearResults
 from panelformula.smoothing.scale import share_below
 from panelformula.solvers.check_loss import pseudo_r_squared
@@ -64,7 +65,7 @@ class QuantileResults(LinearResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted quantiles, effects included, on the caller's index; NaN at dropped rows."""
-        return self.predict()
+        return self._fit.predict(self._selected, None).iloc[:, 0].rename(None)
 
     @property
     def effects(self) -> dict[str, pd.Series]:
@@ -106,6 +107,7 @@ class QuantileResults(LinearResults):
         pandas.Series
             NaN, with a warning, at a missing value or an unknown unit, period or category.
         """
+        require_conditional(self._fit, "predict()")
         return self._fit.predict(self._selected, data).iloc[:, 0].rename(None)
 
     def plot(
@@ -232,6 +234,7 @@ class QuantileProcessResults(LinearResults):
         pandas.DataFrame
             A column a quantile.
         """
+        require_conditional(self._fit, "predict()")
         fitted = self._fit.predict(self._selected, data)
         if rearrange:
             return pd.DataFrame(np.sort(fitted.to_numpy(), axis=1), fitted.index, fitted.columns)

@@ -9,6 +9,7 @@ from panelformula.linalg.groups import constant_within
 from panelformula.models.quantreg.diagnostics import (
     remaining_bias,
     sample,
+    staggered_adoption,
     standard_errors,
 )
 from panelformula.models.quantreg.diagnostics.instrument_strength import strong_instruments
@@ -26,6 +27,7 @@ def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
     yield from sample.diagnose(fit, selected)
     for k in selected:
         yield from core.estimator.diagnose(core.estimates[k])
+    yield from staggered_adoption.diagnose(fit)
     yield from remaining_bias.diagnose(fit)
     yield from standard_errors.diagnose(fit, selected)
     quantiles = fit.quantiles(selected)

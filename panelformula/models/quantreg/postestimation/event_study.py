@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -18,10 +18,12 @@ from panelformula._typing import Bools, Floats, Ints
 from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.data.columns import as_number
 from panelformula.data.terms import TermFactor, columns_read
+from panelformula.formula.sunab import cells_of
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.joint_tests import JointTest, all_zero
 from panelformula.linalg.groups import constant_within
 from panelformula.models.quantreg.labelled_fit import LabelledFit
+from panelformula.models.quantreg.postestimation.cohort_averages import CohortAverages, event_name
 from panelformula.report.numbers import listed
 from panelformula.report.terms import find_term, terms_holding
 
@@ -40,6 +42,8 @@ class EventStudy:
     ----------
     times, names
         The m event times in order, and what the table calls each effect.
+    columns
+        The dummy of each event time in the design, or None if it has no single one.
     weights : (m, p) array
         The combinations. A reference period has a row of zeros.
     onset
@@ -48,6 +52,7 @@ class EventStudy:
 
     times: list[Any]
     names: list[str]
+    columns: Sequence[str | None]
     weights: Floats
     onset: int | None
 
@@ -220,9 +225,9 @@ class Dummies:
 
     def looks_like_event_time(self) -> bool:
         """Say whether these can be taken for an event study without being named as one."""
-        if not (self.is_signed or self.factor.reference_is_named) or self.order is None:
+        if not (self.factor.reference_is_named or (_spans_zero(self._labels) and self.is_signed)):
             return False
-        if not self._runs_forward():
+        if self.order is None or not self._runs_forward():
             return False
         if self.partners:
             return True
@@ -279,7 +284,7 @@ class Dummies:
             # The dummy that was left out is a treated period's. Any other serves as well.
             weights = study.weights - study.weights[study.onset - 1]
             names = [f"{self.factor.label} = {time}" for time in times]
-            return EventStudy(times, names, weights, study.onset)
+            return replace(study, names=names, weights=weights)
         return study
 
 
@@ -295,6 +300,8 @@ def sets_of_dummies(fit: LabelledFit) -> list[Dummies]:
                 sets[factor.name, partners] = Dummies(fit, factors, factor)
             sets[factor.name, partners].terms[factor.position] = term
     estimated = set(fit.terms)
+    if cells := cells_of(fit.design):
+        sets.pop((cells.call.name, ()), None)
     return [dummies for dummies in sets.values() if estimated & set(dummies.terms.values())]
 
 
@@ -302,7 +309,12 @@ def find_event_study(fit: LabelledFit, terms: Sequence[str], given: Any, onset: 
     """Return the event study that the caller named, or else the only one that the model has."""
     if isinstance(given, Mapping | pd.Series):
         return _by_hand(fit, terms, given, onset)
+    cells = cells_of(fit.design)
+    if cells and (given is None or find_term(given, ["sunab", *cells.call])):
+        return _of_cohorts(CohortAverages(fit.design, terms), onset)
     candidates = sets_of_dummies(fit)
+    if cells and not candidates:
+        raise OptionError(f"{given!r} is not the event study. Leave term= out to use sunab().")
     if not candidates:
         raise OptionError(
             "The model has no dummies for event time. Add them, as in y ~ C(k, Treatment(-1)):"
@@ -337,6 +349,16 @@ def _named(candidates: Sequence[Dummies], name: str) -> list[Dummies]:
     return own or [dummies for dummies in candidates if column in columns_read(dummies.partners)]
 
 
+def _of_cohorts(averages: CohortAverages, onset: Any) -> EventStudy:
+    """Return the path through the cohorts' averages, with their base as the reference."""
+    by_time = averages.by_event_time()
+    by_time.setdefault(averages.cells.base_time, 0 * next(iter(by_time.values())))
+    times = sorted(by_time)
+    weights = np.array([by_time[time] for time in times])
+    names = list(map(event_name, times))
+    return EventStudy(times, names, [None] * len(times), weights, _onset(times, None, onset))
+
+
 def _by_hand(fit: LabelledFit, terms: Sequence[str], given: Any, onset: Any) -> EventStudy:
     """Return the path through the user's own dummies, with -1 as the reference."""
     times = [as_python(time) for _, time in given.items()]
@@ -359,7 +381,7 @@ def _through(
     weights = np.array([[column == term for term in terms] for column in columns], dtype=float)
     if not weights.any():
         raise OptionError("No period of the event study could be estimated. See dropped.columns.")
-    return EventStudy(times, [column or "reference" for column in columns], weights, onset)
+    return EventStudy(times, [column or "reference" for column in columns], columns, weights, onset)
 
 
 def _spans_zero(times: Sequence[Any]) -> bool:
@@ -370,13 +392,13 @@ def _spans_zero(times: Sequence[Any]) -> bool:
 def _onset(times: list[Any], named_reference: int | None, given: Any) -> int | None:
     """Return the place of the first treated period: as given, zero, or after the reference."""
     if given is not None:
-        return place_of_onset(times, given)
+        return _place_of_onset(times, given)
     if _spans_zero(times):
         return sum(time < 0 for time in times)
     return None if named_reference is None else named_reference + 1
 
 
-def place_of_onset(times: list[Any], onset: Any) -> int:
+def _place_of_onset(times: list[Any], onset: Any) -> int:
     """Return the place among `times` of the user's ``onset=``, given by value or as printed."""
     if not np.ndim(onset):
         for place, time in enumerate(times):
