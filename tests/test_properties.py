@@ -56,7 +56,8 @@ def linear(data, formula, options, weights, covariance, method):
     result = pfm.quantreg(formula, data, weights=weights, **options).fit([0.25, 0.5], **covariance)
     yield from (result.params, result.bse, result.conf_int(uniform=True))
     assert str(result.summary()) and str(result[0.5].summary())
-    yield result.predict(data)[result[0.5].resid.notna()]
+    if options.get("estimator") != "unconditional":
+        yield result.predict(data)[result[0.5].resid.notna()]
     corrected = result.bias_corrected(method)
     yield from (corrected.params, corrected.bse, corrected.test_equal_slopes().pvalue)
 

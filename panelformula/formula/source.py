@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from panelformula.data.columns import STATA_CODES, require_numbers, value_labels
 from panelformula.data.design import Design, Dropped, Grouping, Instruments, Recipe, Timeline
 from panelformula.data.table import Table, one_at_a_time
 from panelformula.data.terms import Structure, TermFactor
-from panelformula.formula import matrix, redundancy
+from panelformula.formula import matrix, redundancy, sunab
 from panelformula.formula.evaluate import Variable
 from panelformula.formula.instruments import check_sides
 from panelformula.formula.namespace import unshadowed
@@ -70,6 +71,11 @@ class Source:
         self._strict = missing == "raise"
         self._separate = separate
         self._pairs_periods = pairs_periods
+        self.sunab = sunab.find_call(self.formula, time)
+        if self.sunab:
+            if separate or pairs_periods:
+                raise FormulaError("Only quantreg() can use sunab(). Remove it from this formula.")
+            time = self.sunab.period
         self.roles = assign_roles(
             reader,
             self.formula.effects,
@@ -112,13 +118,19 @@ class Source:
         all_terms = [Term([formula.outcome]), *right_side]
 
         states: dict[str, dict[str, Any]] = {}
-        variables = reader.variables(self.panel, all_terms, states)
+        # The dummies of sunab() depend on the sample, so they are made once that is known.
+        known_terms = [term for term in all_terms if not sunab.is_call(term, self.sunab)]
+        variables = reader.variables(self.panel, known_terms, states)
         _outcome_values(outcome, variables[outcome])
         selection = self._select(variables, observed, groupings, min_rows)
+        cells = self._select_cells(selection, min_rows)
         if any("summary" not in state for state in states.values()) and not selection.keep.all():
             # Transforms such as center() learn again, now from the sample alone.
             states = {}
-            variables = reader.variables(self.panel, all_terms, states, selection.keep)
+            variables = reader.variables(self.panel, known_terms, states, selection.keep)
+        if cells:
+            states[cells.call.name] = {"cells": cells}
+            variables[cells.call.name] = cells.variable(reader.table)
         rows, take = self._sorted_rows(selection.keep)
 
         levels = {
@@ -241,6 +253,16 @@ class Source:
                 )
             raise DataError(message)
         return selection
+
+    def _select_cells(self, selection: Selection, min_rows: int) -> sunab.Cells | None:
+        if self.sunab is None:
+            return None
+        self.require_unit("sunab()", absorbed=False)
+        drop_singletons = partial(selection.drop_short, self._effects, self._unit, min_rows)
+        table = self.reader.table
+        return sunab.select_cells(
+            self.sunab, table, self.panel, selection, drop_singletons, self.reader.notify
+        )
 
     def _warn_of_lost_controls(
         self, name: str, variable: Variable, present: Bools, keep: Bools

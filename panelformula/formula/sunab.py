@@ -6,7 +6,7 @@ A *cell* is one cohort in one period. The controls have no dummies, and neither 
 
 import ast
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ from panelformula.data.labels import places
 from panelformula.data.table import Table
 from panelformula.data.terms import TermFactor
 from panelformula.formula.evaluate import Variable
-from panelformula.formula.parsing import is_column
+from panelformula.formula.parsing import Formula, is_column
 from panelformula.formula.syntax import parse_expression
 from panelformula.formula.transforms import Categories
 from panelformula.linalg.groups import constant_within
@@ -148,32 +148,50 @@ def require_identified(design: Design, estimated: Collection[str]) -> None:
         )
 
 
-def find_call(terms: Iterable[Term]) -> Call | None:
+def find_call(formula: Formula, time: str | None) -> Call | None:
     """Return the formula's ``sunab()``, if it has one, or raise if that is wrongly written."""
-    calls = []
-    for term in terms:
-        for factor in term.factors if term.degree else ():
-            if is_column(factor) or not _CALL.search(factor.expr):
-                continue
-            if term.degree > 1 or calls:
-                raise FormulaError(
-                    "sunab() must stand once and by itself, in no interaction. To compare groups "
-                    "of units, fit each with subset=."
-                )
-            calls.append(_read_call(factor.expr))
-    return calls[0] if calls else None
+    if not _CALL.search(formula.text):
+        return None
+    # Whatever a dot in the formula stands for, it is no call.
+    terms = formula.terms(["_"], absorbed=True)
+    calls = [
+        (term, factor.expr)
+        for term in terms
+        for factor in term.factors
+        if not is_column(factor) and _CALL.search(factor.expr)
+    ]
+    if not calls:
+        return None
+    term, text = calls[0]
+    if len(calls) > 1 or term.degree > 1:
+        raise FormulaError(
+            "sunab() must stand once and by itself, in no interaction. To compare groups of "
+            "units, fit each with subset=."
+        )
+    call = _read_call(text)
+    if time not in (None, call.period):
+        raise FormulaError(
+            f"{text} counts the periods in {call.period!r}, but time= names {time!r}. Name the "
+            "same column in both."
+        )
+    return call
+
+
+def is_call(term: Term, call: Call | None) -> bool:
+    """Say whether a term of the formula is its ``sunab()``."""
+    return call is not None and term.factors[0].expr == call.name
 
 
 def _read_call(text: str) -> Call:
-    tree, aliases = parse_expression(text)
+    tree, aliased = parse_expression(text)
     match tree.body:
         case ast.Call(func=ast.Name(id="sunab"), args=arguments, keywords=keywords):
             given = dict(zip(("cohort", "period"), arguments, strict=False))
             given |= {str(keyword.arg): keyword.value for keyword in keywords}
             columns = {key: node.id for key, node in given.items() if isinstance(node, ast.Name)}
             if set(columns) == {"cohort", "period"} and len(arguments) + len(keywords) == 2:
-                cohort, period = columns["cohort"], columns["period"]
-                return Call(text, aliases.get(cohort, cohort), aliases.get(period, period))
+                names = {key: aliased.names.get(name, name) for key, name in columns.items()}
+                return Call(text, **names)
     raise FormulaError(
         f"Cannot read {text[:200]}. sunab() stands by itself and takes the names of two columns, "
         f"each unit's first treated period and the period, as in {EXAMPLE}."
@@ -189,8 +207,6 @@ def select_cells(
     notify: Notify,
 ) -> Cells:
     """Drop the observations that cannot be compared with controls, and number the cells."""
-    if panel.unit is None:
-        raise FormulaError(f"sunab() needs fixed effects for units and periods, as in {EXAMPLE}.")
     cohorts = read_cohorts(table.column(call.cohort), panel, notify, selection.keep)
     time = panel.time
     assert time is not None

@@ -13,6 +13,7 @@ from panelformula.data.accounting import drop_columns, require_regressors
 from panelformula.data.design import Design, Dropped, Grouping, Instruments
 from panelformula.data.panel_data import FactorRule
 from panelformula.formula.source import Source
+from panelformula.formula.sunab import require_identified
 from panelformula.models.quantreg.diagnostics import hidden_factors
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.averages import cross_sectional_averages
@@ -195,6 +196,7 @@ def _dropped_columns(design: Design, names: Sequence[str], estimator: Estimator)
     if estimator.factors:
         reason, advice = "absorbed by the effects or factors", ", or use fewer factors"
     dropped = drop_columns(design.dropped, names, estimator.kept, estimator.absorbed, reason)
+    require_identified(design, set(names) - set(dropped.columns))
     require_regressors(estimator.kept, dropped, advice)
     return dropped
 

@@ -9,15 +9,15 @@ from panelformula.base import delta_method
 from panelformula.base.diagnostics import Diagnostic, caveats_among, raise_caveats
 from panelformula.base.results import Results
 from panelformula.formula.sunab import cells_of
-from panelformula.models.quantreg.diagnostics import staggered_adoption
-from panelformula.models.quantreg.postestimation.cohort_averages import AverageEffects
-from panelformula.report.record import Table
-from panelformula.report.tables import Column
 from panelformula.inference.joint_tests import JointTest
+from panelformula.models.quantreg.diagnostics import staggered_adoption
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation import path_plots
+from panelformula.models.quantreg.postestimation.cohort_averages import AverageEffects
 from panelformula.models.quantreg.postestimation.event_study import EventStudy, find_event_study
 from panelformula.models.quantreg.postestimation.long_run import long_run
+from panelformula.report.record import Table
+from panelformula.report.tables import Column
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

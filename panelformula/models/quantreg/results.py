@@ -12,8 +12,8 @@ from panelformula._options import check_points, round_quantile, suggestion
 from panelformula.base.results import Facts
 from panelformula.inference.joint_tests import JointTest, equal_across_quantiles
 from panelformula.models.quantreg import plots
-from panelformula.models.quantreg.postestimation.prediction import require_conditional
 from panelformula.models.quantreg.base_results import LinearResults
+from panelformula.models.quantreg.postestimation.prediction import require_conditional
 from panelformula.smoothing.scale import share_below
 from panelformula.solvers.check_loss import pseudo_r_squared
 

@@ -23,7 +23,9 @@ def test_is_least_squares_of_the_recentred_influence_function(effects):
     formula = "y ~ x + z" + " | id + year" * bool(effects)
     result = fit(data, formula, estimator="unconditional", weights="w")
     np.testing.assert_allclose(result.params, theirs.params[result.params.index])
-    np.testing.assert_allclose(result.predict(data), theirs.fittedvalues, atol=1e-8)
+    np.testing.assert_allclose(result.fittedvalues, theirs.fittedvalues, atol=1e-8)
+    with pytest.raises(pfm.OptionError, match="no meaning"):
+        result.predict(data)
 
 
 def test_standard_errors_allow_for_the_quantile_and_the_density():
