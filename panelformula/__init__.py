@@ -13,6 +13,8 @@ from panelformula._errors import (
     PanelFormulaWarning,
 )
 from panelformula.datasets import simulate
+from panelformula.models.decompose.model import decompose
+from panelformula.models.decompose.results import DecompositionResults
 from panelformula.models.did.model import did
 from panelformula.models.did.results import DidResults
 from panelformula.models.heterogeneity.model import heterogeneity
@@ -33,6 +35,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DecompositionResults",
     "DidResults",
     "EstimationError",
     "Factors",
@@ -48,6 +51,7 @@ __all__ = [
     "QuantileProcessResults",
     "QuantileResults",
     "datasets",
+    "decompose",
     "did",
     "etable",
     "heterogeneity",

@@ -25,6 +25,10 @@ def projections():
     return pfm.local_projections("y ~ x | id", DATA, horizons=[0, 1]).fit(QUARTILES)
 
 
+def decomposition(**options):
+    return pfm.decompose("y ~ x + z", DATA, by="half", **options).fit(QUARTILES, n_boot=5)
+
+
 MAKERS = {
     "one quantile": regression,
     "several quantiles": lambda: regression(QUARTILES),
@@ -37,9 +41,12 @@ MAKERS = {
     "one horizon": lambda: projections()[1],
     "heterogeneity": lambda: pfm.heterogeneity("y ~ x | id", DATA).fit(),
     "heterogeneity by group": lambda: pfm.heterogeneity("y ~ 1 | id", DATA, by="half").fit(),
+    "decomposition": decomposition,
+    "decomposition by term": lambda: decomposition(method="rif", reweight=True).detail,
     "curves": lambda: pfm.npquantreg("y ~ x | id", DATA).fit(QUARTILES),
 }
 NEED_NO_CORRECTION = {"pooled", "mundlak", "least squares", "curves"}
+NEED_NO_CORRECTION |= {"decomposition", "decomposition by term"}
 
 
 @cache

@@ -24,7 +24,7 @@ def quantile_process(
         lines = {}
         for j, (term, block) in enumerate(blocks):
             left = plain is not None and not block["corrected"].all()
-            lines[term + UNCORRECTED_MARK * left] = _banded(axes[0], block, j)[0]
+            lines[term + UNCORRECTED_MARK * left] = banded(axes[0], block, j)[0]
             if means is not None and term in means.index:
                 look = {"color": style.series(j)["color"], "linestyle": ":", "linewidth": 0.9}
                 lines.setdefault(str(means.name), axes[0].axhline(means[term], **look))
@@ -35,7 +35,7 @@ def quantile_process(
     for panel, (term, block) in zip(axes, blocks, strict=True):
         left = plain is not None and not block["corrected"].all()
         name = "Estimate" if plain is None else "Uncorrected" if left else "Bias-corrected"
-        line, shade = _banded(panel, block, int(left))
+        line, shade = banded(panel, block, int(left))
         entries |= {name: line, band: entries.get(band, shade)}
         if plain is not None and not left:
             (entries["Uncorrected"],) = panel.plot(block["q"], plain.loc[term], **style.series(1))
@@ -47,7 +47,7 @@ def quantile_process(
     return figure
 
 
-def _banded(panel: Any, block: pd.DataFrame, number: int) -> tuple[Any, Any]:
+def banded(panel: Any, block: pd.DataFrame, number: int) -> tuple[Any, Any]:
     """Draw one term over q, and return its line and its band."""
     q, look, bounds = block["q"], style.series(number), (block["conf_low"], block["conf_high"])
     panel.set_xlabel("Quantile")
@@ -91,7 +91,7 @@ def coefficients(
     return figure
 
 
-def _against_time(panel: Any, values: pd.Series, look: Mapping[str, Any]) -> Any:
+def against_time(panel: Any, values: pd.Series, look: Mapping[str, Any]) -> Any:
     """Draw a series over its periods, whatever their type."""
     from matplotlib.ticker import MaxNLocator
 
@@ -113,7 +113,7 @@ def effects(values: Mapping[str, pd.Series], time: str | None, ax: Any) -> "Figu
     figure, axes = style.panels(len(values), ax)
     for panel, (name, effect) in zip(axes, values.items(), strict=True):
         if name == time:
-            _against_time(panel, effect, {**style.series(0), "marker": "o", "markersize": 3})
+            against_time(panel, effect, {**style.series(0), "marker": "o", "markersize": 3})
             panel.set_ylabel("Effect")
         else:
             bins = int(np.clip(np.sqrt(len(effect)) * 1.3, 5, 60))
@@ -130,7 +130,7 @@ def factors(paths: pd.DataFrame, eigenvalues: Floats, threshold: float, ax: Any)
     figure, axes = style.panels(count, ax)
     entries: dict[str, Any] = {}
     for j, name in enumerate(paths.columns):
-        entries[name] = _against_time(axes[0], paths[name], style.series(j))
+        entries[name] = against_time(axes[0], paths[name], style.series(j))
         axes[0].set_title("Factors")
     if wanted[1] and count > wanted[0]:
         panel, ranks = axes[-1], np.arange(1, len(eigenvalues) + 1)
