@@ -13,6 +13,9 @@ from panelformula.solvers.process import quantile_process
 
 #: The midpoints of a hundred equal bins, at which the conditional quantiles are fitted.
 GRID = (np.arange(100) + 0.5) / 100
+# A draw refits both tails in full, and every third quantile between them. That halves its time, and
+# moves standard errors by about 1% (tests/replication/decompositions.py).
+_REFITTED = np.r_[:9, 9:91:3, 91:100]
 # The predictions made or sorted at one time. These and the next change the speed, not the answer.
 _BATCH = 65_536
 _BINS = 16_384
@@ -31,29 +34,39 @@ class Conditional:
 
     .. math:: \text{composition} = Q_{10} - Q_{00}, \qquad \text{structure} = Q_{11} - Q_{10}.
 
-    The first call's coefficients are where later calls, the bootstrap's, start from.
+    The first call is the sample's, and later ones are the bootstrap's.
     """
 
     title = "conditional quantiles (Chernozhukov, Fernandez-Val and Melly 2013)"
     parts = ("composition", "structure")
 
     def __init__(self) -> None:
-        self._starts: list[Floats | None] = [None, None]
+        self._slopes: list[Floats] = []
 
     def __call__(self, reference: Group, other: Group, quantiles: Floats) -> Floats:
         """Return the `parts` at K quantiles, (K, 2, 1): they are not split by regressor."""
-        reference_slopes, other_slopes = (
-            quantile_process(group.x, group.y, GRID, group.weights, start)
-            for group, start in zip((reference, other), self._starts, strict=True)
-        )
-        if self._starts[0] is None:
-            self._starts = [reference_slopes, other_slopes]
+        groups = reference, other
+        if self._slopes:
+            reference_slopes, other_slopes = map(_refit, groups, self._slopes)
+        else:
+            self._slopes = [quantile_process(g.x, g.y, GRID, g.weights) for g in groups]
+            reference_slopes, other_slopes = self._slopes
         distributions = [
             predicted_quantiles(reference, reference_slopes, quantiles),
             predicted_quantiles(other, reference_slopes, quantiles),
             predicted_quantiles(other, other_slopes, quantiles),
         ]
         return np.diff(distributions, axis=0).T[..., None]
+
+
+def _refit(group: Group, slopes: Floats) -> Floats:
+    """Return a draw's coefficients on the `GRID`, given the sample's `slopes`, (100, p).
+
+    They are exact at the `_REFITTED` quantiles. In between, their change is interpolated.
+    """
+    start = slopes[_REFITTED]
+    changes = quantile_process(group.x, group.y, GRID[_REFITTED], group.weights, start) - start
+    return slopes + np.transpose([np.interp(GRID, GRID[_REFITTED], row) for row in changes.T])
 
 
 def predicted_quantiles(group: Group, coefficients: Floats, quantiles: Floats) -> Floats:

@@ -22,6 +22,7 @@ from panelformula.models.quantreg.summary import quantile_fact
 from panelformula.report import style
 from panelformula.report.numbers import counted, listed
 from panelformula.report.record import Table
+from panelformula.report.tables import Column
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,13 +122,14 @@ class _Common(Results):
         decomposition = self._decomposition
         design = decomposition.design
         reweighted = ", reweighted" if "reweighting error" in decomposition.parts else ""
-        reference = decomposition.group(decomposition.reference)
         return Description(
             title="Decomposition of a gap in quantiles",
             formula=self._model.formula,
             outcome=design.outcome,
-            estimator=f"{decomposition.method}{reweighted}, reference {reference}",
-            standard_errors=f"bootstrap by {self._clusters}",
+            estimator=decomposition.method + reweighted,
+            standard_errors="bootstrap"
+            if self._clusters == "observation"
+            else f"bootstrap by {self._clusters}",
             n_observations=len(design.y),
             n_units=len(design.unit.labels) if design.unit else None,
         )
@@ -177,6 +179,14 @@ class _Common(Results):
             *(fact for fact in sample if fact[0] != "Time"),
             ("Covariance", f"bootstrap, {draws} of exponential weights by {self._clusters}"),
         ]
+
+    def _table_columns(self, alpha: float) -> list[Column]:
+        # The other reference gives another answer, so a table has to name it.
+        reference = {
+            "Estimator: reference": self._decomposition.group(self._decomposition.reference)
+        }
+        columns = super()._table_columns(alpha)
+        return [column._replace(facts={**column.facts, **reference}) for column in columns]
 
     def _band(self, alpha: float, uniform: bool) -> str:
         return f"{100 - 100 * alpha:g}% {'uniform' if uniform else 'pointwise'} band"
