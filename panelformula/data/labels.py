@@ -55,10 +55,10 @@ def read_labels(column: pd.Series, notify: Notify) -> Grouping:
         items = labels.tolist()
         keys = [_natural_order(item) for item in items]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
-        _warn_of_lookalikes(name, items, notify)
+        warn_of_lookalikes(name, items, notify)
     else:
         order = labels.argsort()
-    _warn_of_rounded_ids(name, column, labels, notify)
+    warn_of_rounded_labels(name, column, labels, notify)
     return Grouping(name, np.append(np.argsort(order), -1)[codes], labels[order].rename(name))
 
 
@@ -71,7 +71,8 @@ def _natural_order(label: Any) -> tuple[Any, ...]:
     return 1, [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)], text
 
 
-def _warn_of_rounded_ids(name: str, column: pd.Series, labels: pd.Index, notify: Notify) -> None:
+def warn_of_rounded_labels(name: str, column: pd.Series, labels: pd.Index, notify: Notify) -> None:
+    """Warn of labels held as floats that are too large to be exact."""
     if column.dtype.kind != "f":
         return
     sizes = np.abs(labels.to_numpy(dtype=float))
@@ -84,12 +85,18 @@ def _warn_of_rounded_ids(name: str, column: pd.Series, labels: pd.Index, notify:
         )
 
 
-def _warn_of_lookalikes(name: str, labels: list[Any], notify: Notify) -> None:
+def folded(label: Any) -> str:
+    """Return what labels share that differ only in case, blanks or type."""
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", str(label)))
+    return " ".join(text.split()).casefold()
+
+
+def warn_of_lookalikes(name: str, labels: list[Any], notify: Notify) -> None:
+    """Warn of labels that a person would take for the same."""
     seen: dict[str, Any] = {}
     lookalikes = []
     for label in labels:
-        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", str(label)))
-        first = seen.setdefault(" ".join(text.split()).casefold(), label)
+        first = seen.setdefault(folded(label), label)
         if first is not label:
             lookalikes.append(f"{first!r} and {label!r}")
     if lookalikes:

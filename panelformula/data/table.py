@@ -73,14 +73,12 @@ class Table:
         if name in self._places:
             if self.names.count(name) > 1:
                 raise DataError(f"Two columns are called {name!r}. Rename or drop one.")
-            values = self._frame.iloc[:, self._places[name]].array
-        elif name in self.levels:
-            values = self.index.get_level_values(self.levels.index(name)).array
-        else:
+            # Through pandas, so that a function that writes to the column writes to a copy.
+            return self._frame.iloc[:, self._places[name]].reset_index(drop=True).rename(name)
+        if name not in self.levels:
             raise self.not_found(name)
-        # Left to itself, pandas would infer another type for Python objects.
-        dtype = object if pd.api.types.is_object_dtype(values.dtype) else None
-        return pd.Series(values, name=name, copy=False, dtype=dtype)
+        level = self.index.get_level_values(self.levels.index(name))
+        return pd.Series(level.array, name=name, dtype=level.dtype, copy=True)
 
     def swap(self, columns: Mapping[str, pd.Series]) -> "Table":
         """Return the table with other values in these columns."""

@@ -24,7 +24,7 @@ from panelformula.data import limits
 from panelformula.data.columns import distinct, is_text
 from panelformula.data.labels import place_of, places
 from panelformula.data.terms import TermFactor
-from panelformula.formula.evaluate import Variable
+from panelformula.formula.expressions.evaluate import Variable
 from panelformula.formula.parsing import factors_of
 from panelformula.report.numbers import listed
 
@@ -59,7 +59,7 @@ def levels_in_use(name: str, variable: Variable, rows: Ints | slice) -> pd.Index
     if variable.coding and variable.coding.levels is not None:
         order = pd.Index(list(variable.coding.levels)).unique()
         if len(unlisted := used[~used.isin(order)]):
-            raise DataError(f"{name} has the value {unlisted[0]!r}, which its levels= leaves out.")
+            raise DataError(f"{name} has the value {unlisted.tolist()[0]!r}, which its levels= leaves out.")
     elif isinstance(values.dtype, pd.CategoricalDtype):
         return used[np.argsort(values.cat.categories.get_indexer(used))]
     else:
@@ -138,7 +138,7 @@ def _columns_of(
     if reduced and len(levels) < 2:
         return []
     factor = replace(factor, omits_reference=reduced)
-    contrasts = _contrasts(variable)
+    contrasts = _contrasts(name, variable)
     if isinstance(contrasts, TreatmentContrasts):
         reference = _reference(name, contrasts, factor.levels)
         is_named = contrasts.base is not UNSET
@@ -151,8 +151,8 @@ def _columns_of(
         ]
     try:
         coding = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
-    except (ValueError, TypeError) as error:
-        raise FormulaError(f"Cannot code the categories of {name}: {error}") from error
+    except (ValueError, TypeError, IndexError) as error:
+        raise _no_coding(name) from error
     form = contrasts.get_factor_format(levels, reduced_rank=reduced)
     are_dummies = np.array_equal(coding, np.eye(len(levels)))
     return [
@@ -166,7 +166,7 @@ def _columns_of(
     ]
 
 
-def _contrasts(variable: Variable) -> Contrasts:
+def _contrasts(name: str, variable: Variable) -> Contrasts:
     """Return the coding that ``C()`` was given, which is by dummies unless it says otherwise."""
     contrasts = variable.coding.contrasts if variable.coding else None
     if contrasts is None:
@@ -175,10 +175,14 @@ def _contrasts(variable: Variable) -> Contrasts:
         contrasts = contrasts() if callable(contrasts) else contrasts
         return contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
     except (ValueError, TypeError, IndexError) as error:
-        raise FormulaError(
-            f"Cannot code the formula's categories by {contrasts!r}. To name a reference, write "
-            "C(column, Treatment(level))."
-        ) from error
+        raise _no_coding(name) from error
+
+
+def _no_coding(name: str) -> FormulaError:
+    return FormulaError(
+        f"Cannot code the categories of {name}. The second argument of C() is Treatment(level) to "
+        "name a reference, another coding such as Sum, or a matrix with a row for each category."
+    )
 
 
 def _reference(name: str, contrasts: TreatmentContrasts, levels: pd.Index) -> int:

@@ -13,7 +13,7 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from panelformula._errors import FormulaError
 from panelformula.data import limits
-from panelformula.formula.syntax import (
+from panelformula.formula.expressions.syntax import (
     QUOTED,
     Aliased,
     quote,
@@ -60,7 +60,9 @@ class Formula:
             )
         dot = "(" + " + ".join(f"`{name}`" for name in others) + ")"
         text = "".join(dot if piece == "." else piece for piece in self.regressors)
-        terms = _expand(f"{text} + 1" if absorbed else text, intercept=True)
+        # A dot leaves out the columns that have another role, and removing one again is harmless.
+        lenient = "." in self.regressors
+        terms = _expand(f"{text} + 1" if absorbed else text, intercept=True, lenient=lenient)
         return sorted(terms, key=lambda term: term.degree)
 
 
@@ -267,8 +269,8 @@ def _unreadable(aliased: Aliased, cause: str) -> FormulaError:
     )
 
 
-def _expand(text: str, intercept: bool) -> list[Term]:
-    """Multiply a part of the formula out into its terms."""
+def _expand(text: str, intercept: bool, lenient: bool = False) -> list[Term]:
+    """Multiply a part of the formula out. Unless `lenient`, only a term that it has can go."""
     aliased = Aliased(text, hide_strings=True)
     tree = _tree(aliased, intercept)
     nodes = [tree]
@@ -283,6 +285,8 @@ def _expand(text: str, intercept: bool) -> list[Term]:
         terms = list(tree.to_terms()) if tree else []
     except (FormulaicError, ValueError, TypeError, KeyError, AttributeError) as error:
         raise _unreadable(aliased, str(error)) from None
+    if not lenient:
+        _check_removals(nodes, aliased)
     for term in terms:
         if term.degree > limits.MAX_INTERACTION:
             raise FormulaError(
@@ -334,6 +338,20 @@ def _check_operators(nodes: Sequence[Any], aliased: Aliased) -> None:
                 f"The formula expands past the limit of {limits.MAX_COLUMNS:,} columns. Use fewer "
                 "terms or interactions, and absorb dummies by moving them right of |."
             )
+
+
+def _check_removals(nodes: Sequence[Any], aliased: Aliased) -> None:
+    """Raise for ``x - z`` with no term z to remove, where a difference was probably meant."""
+    for node in nodes:
+        if isinstance(node, ASTNode) and node.operator.symbol == "-" and len(node.args) == 2:
+            before, removed = (set(arg.to_terms()) for arg in node.args)
+            absent = sorted(str(term) for term in removed if term.degree)
+            if absent and not before & removed:
+                term = aliased.restore(absent[0])
+                raise FormulaError(
+                    f"In a formula a minus removes a term, but no term {term} comes before it. "
+                    f"For a difference write I(x - {term})."
+                )
 
 
 def _size_of_power(n_terms: int, power: int) -> float:

@@ -14,12 +14,13 @@ from panelformula._options import as_python, check_choice
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.accounting import Selection, describe_counts
 from panelformula.data.calendar.step import read_step
-from panelformula.data.columns import STATA_CODES, require_numbers, value_labels
+from panelformula.data.columns import STATA_CODES, is_single_precision, require_numbers, value_labels
 from panelformula.data.design import Design, Dropped, Grouping, Instruments, Recipe, Timeline
+from panelformula.data.labels import warn_of_lookalikes, warn_of_rounded_labels
 from panelformula.data.table import Table, one_at_a_time
 from panelformula.data.terms import Structure, TermFactor
 from panelformula.formula import matrix, redundancy, sunab
-from panelformula.formula.evaluate import Variable
+from panelformula.formula.expressions.evaluate import Variable
 from panelformula.formula.instruments import check_sides
 from panelformula.formula.namespace import unshadowed
 from panelformula.formula.parsing import factors_of, names_in, parse
@@ -91,13 +92,17 @@ class Source:
         self.subset = None if subset is None else read_subset(subset, reader, self.panel, namespace)
         options = (unit, weights, subset, *observed)
         self._named_in_options = {name for name in options if isinstance(name, str)}
-        self._warn_of_labelled_periods()
+        self._warn_about_periods()
 
-    def _warn_of_labelled_periods(self) -> None:
+    def _warn_about_periods(self) -> None:
+        """Warn of periods that single precision has rounded, or that have a few value labels."""
         time = self.panel.time
-        if time is None or self.panel.calendar.categories is None:
+        if time is None:
             return
-        if labels := value_labels(self.reader.table.column(time.name)):
+        column = self.reader.table.column(time.name)
+        if is_single_precision(column):
+            warn_of_rounded_labels(time.name, column, time.labels, self.reader.notify)
+        elif self.panel.calendar.categories is not None and (labels := value_labels(column)):
             self.reader.notify(
                 f"The time column {time.name!r} is a categorical of numbers and labels, such as "
                 f"{labels[0]!r}, so one step is one category and no gap is seen. {STATA_CODES}"
@@ -138,9 +143,11 @@ class Source:
             for name in factors_of(right_side)
             if matrix.is_categorical(variables[name])
         }
+        for name, categories in levels.items():
+            warn_of_lookalikes(name, categories.tolist(), reader.notify)
         evaluator = reader.evaluator(self.panel, states)
         described = {
-            name: replace(evaluator.describe(factor), levels=levels.get(name))
+            name: replace(evaluator.describe(factor, variables[name]), levels=levels.get(name))
             for name, factor in factors_of(all_terms).items()
         }
         check_sides(formula, exogenous, described, reader.notify)

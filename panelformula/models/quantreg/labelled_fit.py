@@ -191,7 +191,10 @@ class LabelledFit:
         if method == "simulation" and not self.design.absorbs_unit:
             raise OptionError('The simulation needs unit fixed effects. Use "jackknife".')
         if self.design.time is not None:
-            self.source.require_time(self.design, "A bias correction")
+            self.source.require_order("A bias correction")
+            if method == "analytical":
+                # It pairs each observation with its neighbours in time.
+                self.source.require_time(self.design, "The analytical correction")
         return replace(self, core=core.correct(method))
 
     def on_index(self, values: Floats) -> pd.Series:

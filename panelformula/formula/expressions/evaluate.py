@@ -23,11 +23,12 @@ from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.columns import Notify, is_text, read_values
 from panelformula.data.table import Table
 from panelformula.data.terms import TermFactor
-from panelformula.formula import shifts
-from panelformula.formula.parsing import is_column, names_in  # noqa: F401
-from panelformula.formula.scope import Gaps, Scope, View, is_long_id
-from panelformula.formula.syntax import BY_ROW_ORDER, SHIFTS, rewrite, translation
-from panelformula.formula.transforms import BUILT_IN, Categories, is_stateful, learn_on
+from panelformula.formula.expressions import shifts
+from panelformula.formula.parsing import is_column
+from panelformula.formula.expressions.scope import Gaps, Scope, View, is_long_id
+from panelformula.formula.expressions.syntax import BY_ROW_ORDER, SHIFTS, rewrite, translation
+from panelformula.formula.expressions.transforms import BUILT_IN, Categories, is_stateful, learn_on
+from panelformula.report.numbers import counted
 
 # One value, or several, for each row.
 Rows: TypeAlias = pd.Series | pd.DataFrame
@@ -47,11 +48,15 @@ _USE_SHIFTS = (
 
 @dataclass(frozen=True)
 class Variable:
-    """One evaluated factor of the formula: a column, several, or categories."""
+    """One evaluated factor of the formula: a column, several, or categories.
+
+    `periods` gives the numbers of periods with which each call of lag, lead or diff was made.
+    """
 
     values: Rows
     coding: Categories | None = None
     gaps: Gaps = field(default_factory=Gaps)
+    periods: Mapping[str, set[int]] = field(default_factory=dict)
 
 
 class Evaluator(Scope):
@@ -79,11 +84,13 @@ class Evaluator(Scope):
         self._sample = sample
         self._learning = learning
         self._text = ""
+        self._periods: dict[str, set[int]] = {}
 
     def evaluate(self, factor: Factor, as_labels: bool = False) -> Variable:
         """Return a factor's values on every row; numbers as floats, unless they are labels."""
         self._gaps = Gaps()
         self._text = factor.expr
+        self._periods = {}
         try:
             with np.errstate(all="ignore"):
                 values, coding = self._checked(self._compile(factor))
@@ -91,12 +98,12 @@ class Evaluator(Scope):
             raise
         except Exception as error:
             raise FormulaError(
-                f"Cannot evaluate {factor.expr[:200]!r} in the formula: {error}. Check its "
-                "arguments, or compute it as a column first."
+                f"Cannot evaluate {factor.expr[:200]!r} in the formula: {str(error).rstrip('.')}. "
+                f"Check its arguments, or compute it as a column first.{translation(factor.expr)}"
             ) from error
         if isinstance(values, pd.Series) and not (coding or as_labels or self._query):
             values = values if is_text(values) else read_values(values, self._notify)
-        return Variable(values, coding, self._gaps)
+        return Variable(values, coding, self._gaps, self._periods)
 
     def depends_on_other_rows(self, factor: Factor) -> bool:
         """Say whether a row's value, with what has been learned, depends on the other rows."""
@@ -114,13 +121,9 @@ class Evaluator(Scope):
                 return True
         return False
 
-    def describe(self, factor: Factor) -> TermFactor:
+    def describe(self, factor: Factor, variable: Variable) -> TermFactor:
         """Return the structure of a factor that has been evaluated."""
-
-        def constant(text: str) -> Any:
-            return self._compile(Factor(text, eval_method="python"))()
-
-        return shifts.describe(factor, self.is_column, constant)
+        return shifts.describe(factor, self.is_column, variable.periods)
 
     def _compile(self, factor: Factor) -> Callable[[], Any]:
         if not is_column(factor):
@@ -225,10 +228,14 @@ class Evaluator(Scope):
         """Return numpy, for ``np.name``, whatever column is called np."""
         return np
 
+    def numpy_function(self, name: str) -> Any:
+        """Return ``np.name`` where it is called."""
+        return _without_output(getattr(np, name))
+
     def function(self, name: str, call: str) -> Any:
         """Return the function of this name, whatever columns share it."""
         if name in SHIFTS:
-            return partial(self._call_shift, name)
+            return partial(self._call_shift, name, call)
         function = self._namespace.get(name)
         # After "from math import *", log() would take one number and not a column.
         takes_columns = callable(function) and getattr(function, "__module__", "") != "math"
@@ -247,9 +254,9 @@ class Evaluator(Scope):
             return learn_on(self._sample, self._view.index, state, function)
         if function is not BUILT_IN.get(name) and not isinstance(function, np.ufunc):
             self._gaps.opaque = True
-        return function
+        return _without_output(function)
 
-    def _call_shift(self, kind: str, *args: Any, **keywords: Any) -> Any:
+    def _call_shift(self, kind: str, call: str, /, *args: Any, **keywords: Any) -> Any:
         """Check the arguments of ``lag``, ``lead`` or ``diff``, whose first comes unevaluated."""
         counts = [*args[1:], *keywords.values()] or [1]
         if not args or len(counts) > 1 or set(keywords) - {"k"}:
@@ -262,6 +269,7 @@ class Evaluator(Scope):
                 f"{kind}() takes a whole number of periods; got {counts[0]!r:.80}. For several, "
                 f"write a term each: {kind}(x, 1) + {kind}(x, 2)."
             )
+        self._periods.setdefault(call, set()).add(int(counts[0]))
         return self._shift(kind, args[0], int(counts[0]))
 
     def _shift(self, kind: str, compute: Callable[[], Any], periods: int) -> Any:
@@ -293,6 +301,19 @@ class Evaluator(Scope):
         shifted = values.reindex(source).set_axis(values.index)
         shifted = self._view.show(values - shifted if kind == "diff" and not coding else shifted)
         return Categories(shifted, coding.contrasts, coding.levels) if coding else shifted
+
+
+def _without_output(function: Any) -> Any:
+    """Stop a ufunc from taking a further argument as the array to overwrite, as in log(x, z)."""
+    if not isinstance(function, np.ufunc):
+        return function
+
+    def checked(*args: Any, **keywords: Any) -> Any:
+        if len(args) > function.nin or "out" in keywords:
+            raise TypeError(f"{function.__name__}() takes {counted(function.nin, 'argument')}")
+        return function(*args, **keywords)
+
+    return checked
 
 
 def _works_row_by_row(method: str) -> bool:

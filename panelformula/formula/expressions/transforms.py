@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from panelformula._errors import FormulaError
+from panelformula._options import read_list
 from panelformula._typing import Bools
 from panelformula.data import limits
 
@@ -23,6 +24,12 @@ class Categories:
     levels: Any = None
 
 
+def _categories(values: Any, contrasts: Any = None, levels: Any = None, **others: Any) -> Any:
+    if others:
+        raise TypeError(f"C() has no argument {next(iter(others))!r}")
+    return Categories(values, contrasts, None if levels is None else read_list("levels", levels))
+
+
 # formulaic's own exp10 is x**10, and its lag crosses from one unit into the next.
 BUILT_IN: dict[str, Any] = {
     **{
@@ -30,7 +37,7 @@ BUILT_IN: dict[str, Any] = {
         for name, function in TRANSFORMS.items()
         if name not in ("lag", "hashed", "Q")
     },
-    "C": Categories,
+    "C": _categories,
     "exp10": lambda x: 10.0**x,
     "log1p": np.log1p,
     "sqrt": np.sqrt,

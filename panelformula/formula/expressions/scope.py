@@ -19,13 +19,15 @@ from panelformula.data.columns import (
     STATA_CODES,
     Notify,
     as_text,
+    distinct,
     is_single_precision,
     is_text,
     read_values,
 )
 from panelformula.data.conversion import plain
+from panelformula.data.labels import folded
 from panelformula.data.table import Table
-from panelformula.formula.transforms import BUILT_IN
+from panelformula.formula.expressions.transforms import BUILT_IN
 
 _COLLECTIONS = list | tuple | set | frozenset | range | Mapping | np.ndarray | pd.Index
 
@@ -192,7 +194,21 @@ class Scope:
                 f"Column {name!r} holds numbers, so it never equals the text {constants[0]!r}. "
                 "Leave out the quotes, or read the column as text."
             )
-        return self.spelt(name) if _holds_text(column) else self.value(name)
+        if not _holds_text(column):
+            return self.value(name)
+        self._warn_of_near_misses(name, column, constants)
+        return self.spelt(name)
+
+    def _warn_of_near_misses(self, name: str, column: pd.Series, texts: list[Any]) -> None:
+        """Warn of text that equals no label, but would if it had other case, blanks or type."""
+        labels = distinct(column)[1].tolist()
+        absent = {folded(text): text for text in set(texts).difference(labels)}
+        for label in labels if absent else ():
+            if folded(label) in absent:
+                self._notify(
+                    f"Column {name!r} never equals {absent[folded(label)]!r}, though it holds "
+                    f"{label!r}. Compare it with that, or clean the column first."
+                )
 
     def as_stored(self, operand: Any, *names: str) -> Any:
         """Round an operand to single precision, if that is how the columns among `names` are held.

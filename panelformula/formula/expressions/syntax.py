@@ -27,9 +27,13 @@ _COMPARING_FUNCTIONS = (
     *(f"np.{name}" for name in ("isin", "digitize", "searchsorted", "equal", "not_equal")),
     *(f"np.{name}" for name in ("greater", "greater_equal", "less", "less_equal")),
 )
+_CHEAP_CALLS = ("range", "list", "int", "float", "np.arange", "np.array")
 # What users of R, fixest and Stata write, and what it is here.
 _OTHER_DIALECTS = {
     r"\b(factor|relevel)\(|\bi(b\d+)?\.\w": "For dummies write C(g), or C(g, Treatment(level)).",
+    r"\bC\([^()]*\bref(erence)?=": "To name a reference write C(g, Treatment(level)).",
+    r"\bp(max|min)\(|(?<![\w.])(max|min)\(.*,": "For the larger or smaller of two write np.maximum() or np.minimum().",
+    r"\b(and|or|not)\b|[<>=].*[^)\s]\s*[&|]": "Join tests with brackets, as in (a > 0) & ~(b > 0).",
     r"\bi\(": "For an event study write C(k, Treatment(-1)):treated.",
     r"\b[lLfFdD](\(|\d*\.\w)": "For other periods' values write lag(x), lead(x) or diff(x).",
     r"\bln\(": "The natural logarithm is log().",
@@ -176,7 +180,9 @@ class _Rewriter(ast.NodeTransformer):
     def _beside(self, node: ast.expr, other: ast.expr) -> ast.expr:
         """Visit a node that is compared with `other`."""
         # Only what is cheap and safe to evaluate twice is looked at.
-        if any(isinstance(part, ast.Call | ast.Compare) for part in ast.walk(other)):
+        calls = (part.func for part in ast.walk(other) if isinstance(part, ast.Call))
+        is_cheap = all(ast.unparse(function) in _CHEAP_CALLS for function in calls)
+        if not is_cheap or any(isinstance(part, ast.Compare) for part in ast.walk(other)):
             return self._read(node, "exact")
         return self._read(node, "beside", self._read(copy.deepcopy(other), "labels"))
 
@@ -233,6 +239,8 @@ class _Rewriter(ast.NodeTransformer):
             function.value = as_stored(self._beside(function.value, args[0]))
         elif isinstance(function, ast.Attribute) and method in ("isna", "notna"):
             function.value = self._read(function.value, "spelt")
+        elif method.startswith("np."):
+            node.func = _hook("numpy_function", method.removeprefix("np."))
         elif name:
             node.func = _hook("function", self._aliased.names.get(name, name), key)
         else:

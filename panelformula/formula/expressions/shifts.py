@@ -3,20 +3,20 @@
 import ast
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from formulaic.parser.types import Factor
 
 from panelformula.data.terms import TermFactor
-from panelformula.formula.syntax import SHIFTS, Aliased, parse_expression, quote
+from panelformula.formula.expressions.syntax import SHIFTS, Aliased, parse_expression, quote
 
 
 class _Shifted(NamedTuple):
     """A weighted sum of lags of `base`, which reads each column at the lags in `reads`.
 
-    A constant reads nothing. Otherwise the least lag in `reads` is zero.
+    A constant reads nothing.
     """
 
     base: ast.AST
@@ -38,15 +38,15 @@ class _Shifted(NamedTuple):
 
 
 def describe(
-    factor: Factor, is_column: Callable[[str], bool], constant: Callable[[str], Any]
+    factor: Factor, is_column: Callable[[str], bool], periods: Mapping[str, set[int]]
 ) -> TermFactor:
-    """Return a variable's structure. `constant` evaluates a count of periods, as in lag(x, k)."""
+    """Return a variable's structure. `periods` gives the counts that each shift was called with."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         name = factor.expr
         return TermFactor(name, quote(name), name, {0: 1.0}, {name: frozenset({0})})
     tree, aliased = parse_expression(factor.expr)
-    canonical = _Unshifter(aliased, is_column, constant, canonical=True).whole(tree.body)
-    written = _Unshifter(aliased, is_column, constant, canonical=False).whole(tree.body)
+    canonical = _Unshifter(aliased, is_column, periods, canonical=True).whole(tree.body)
+    written = _Unshifter(aliased, is_column, periods, canonical=False).whole(tree.body)
     label = ast.unparse(written.base)
     reads: dict[str, frozenset[int]] = {}
     for column, lag in sorted(canonical.all_reads):
@@ -70,12 +70,12 @@ class _Unshifter:
         self,
         aliased: Aliased,
         is_column: Callable[[str], bool],
-        constant: Callable[[str], Any],
+        periods: Mapping[str, set[int]],
         canonical: bool,
     ) -> None:
         self._aliased = aliased
         self._is_column = is_column
-        self._constant = constant
+        self._periods = periods
         self._canonical = canonical
 
     def whole(self, node: ast.AST) -> _Shifted:
@@ -92,11 +92,16 @@ class _Unshifter:
                 return self._name(self._aliased.names.get(name, name))
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
                 return self._name(str(name))
-            case ast.Call(func=ast.Name(id=kind), args=[first, *rest]) if kind in SHIFTS:
-                counts = [*rest, *(keyword.value for keyword in node.keywords)]
-                shift = _polynomial(kind, self._count(counts[0]) if counts else 1)
+            case ast.Call(func=ast.Name(id=kind), args=[first, *_]) if kind in SHIFTS:
                 inner = self.whole(first) if kind == "diff" else self._unshift(first, linear)
-                return inner.times(shift)
+                counts = self._periods.get(self._aliased.restore(ast.unparse(node)), {1})
+                shifts = [inner.times(_polynomial(kind, count)) for count in counts]
+                if len(shifts) == 1:
+                    return shifts[0]
+                # In a loop the count varies, so the call stays as it is.
+                reads = frozenset().union(*(shift.all_reads for shift in shifts))
+                call = ast.Name(self._aliased.restore(ast.unparse(node)))
+                return _Shifted(call, {0: 1.0}, reads)
             case ast.Call(func=ast.Name(id="I" | "C"), args=[first, *_]):
                 inner = self._unshift(first, linear)
                 if self._canonical or len(inner.lags) > 1:
@@ -110,9 +115,6 @@ class _Unshifter:
         reads = frozenset({(name, 0)}) if self._is_column(name) else frozenset()
         return _Shifted(ast.Name(quote(name)), {0: 1.0}, reads)
 
-    def _count(self, node: ast.expr) -> int:
-        return int(self._constant(self._aliased.restore(ast.unparse(node))))
-
     def _compound(self, node: ast.AST, linear: bool) -> _Shifted:
         """Unshift each part of a node, and take out the least lag among them."""
         parts = {}
@@ -125,7 +127,9 @@ class _Unshifter:
         if linear and (combined := _linear_combination(node, parts)):
             return combined
         reads = set().union(*(part.all_reads for part in parts.values()))
-        least = min((lag for _, lag in reads), default=0)
+        least = min(
+            (lag for part in parts.values() if part.reads for lag in part.lags), default=0
+        )
         spelt = {child: _spell(part, least) for child, part in parts.items()}
         base = copy.copy(node)
         for field, value in ast.iter_fields(node):
@@ -149,7 +153,8 @@ def _linear_combination(node: ast.AST, parts: dict[ast.AST, _Shifted]) -> _Shift
         case ast.UnaryOp(op=ast.USub(), operand=operand) if parts[operand].reads:
             return parts[operand].times([(0, -1.0)])
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as operator, right=right):
-            first, second = parts[left], parts[right]
+            first = parts[left]
+            second = parts[right]
             if first.reads and ast.unparse(first.base) == ast.unparse(second.base):
                 second = second.times([(0, -1.0 if isinstance(operator, ast.Sub) else 1.0)])
                 unshifted = first._replace(lags={0: 1.0})
