@@ -59,7 +59,9 @@ def levels_in_use(name: str, variable: Variable, rows: Ints | slice) -> pd.Index
     if variable.coding and variable.coding.levels is not None:
         order = pd.Index(list(variable.coding.levels)).unique()
         if len(unlisted := used[~used.isin(order)]):
-            raise DataError(f"{name} has the value {unlisted.tolist()[0]!r}, which its levels= leaves out.")
+            raise DataError(
+                f"{name} has the value {unlisted.tolist()[0]!r}, which its levels= leaves out."
+            )
     elif isinstance(values.dtype, pd.CategoricalDtype):
         return used[np.argsort(values.cat.categories.get_indexer(used))]
     else:

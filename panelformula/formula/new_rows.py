@@ -17,9 +17,9 @@ from panelformula.data.design import Design, Grouping, NewData
 from panelformula.data.table import Table, one_at_a_time
 from panelformula.formula import matrix
 from panelformula.formula.expressions.evaluate import Evaluator, Variable
+from panelformula.formula.expressions.scope import has_one_a_row
 from panelformula.formula.parsing import factors_of, is_column, names_in
 from panelformula.formula.reader import Reader
-from panelformula.formula.expressions.scope import has_one_a_row
 from panelformula.formula.source import Source
 
 _NO_PANEL = " The new data must hold the unit and the period too."

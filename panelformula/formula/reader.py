@@ -20,9 +20,9 @@ from panelformula.data.conversion import plain
 from panelformula.data.design import Grouping
 from panelformula.data.table import Table
 from panelformula.formula.expressions.evaluate import Evaluator, Variable
-from panelformula.formula.parsing import factors_of, is_column, names_in, parse_groups
 from panelformula.formula.expressions.syntax import SHIFTS
 from panelformula.formula.expressions.transforms import Categories
+from panelformula.formula.parsing import factors_of, is_column, names_in, parse_groups
 from panelformula.linalg.groups import constant_within
 
 

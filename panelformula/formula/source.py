@@ -14,7 +14,12 @@ from panelformula._options import as_python, check_choice
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.accounting import Selection, describe_counts
 from panelformula.data.calendar.step import read_step
-from panelformula.data.columns import STATA_CODES, is_single_precision, require_numbers, value_labels
+from panelformula.data.columns import (
+    STATA_CODES,
+    is_single_precision,
+    require_numbers,
+    value_labels,
+)
 from panelformula.data.design import Design, Dropped, Grouping, Instruments, Recipe, Timeline
 from panelformula.data.labels import warn_of_lookalikes, warn_of_rounded_labels
 from panelformula.data.table import Table, one_at_a_time

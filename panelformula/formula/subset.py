@@ -16,8 +16,8 @@ from panelformula._options import read_list
 from panelformula._typing import Bools
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.formula.expressions.evaluate import Evaluator
-from panelformula.formula.reader import Reader
 from panelformula.formula.expressions.syntax import QUOTED, quote_dotted_names
+from panelformula.formula.reader import Reader
 
 _PIECE = re.compile(rf"{QUOTED}|@?\w+|[&|]")
 # What @name becomes, to keep the caller's variable apart from a column of the same name.

@@ -26,9 +26,9 @@ from panelformula.data.labels import places
 from panelformula.data.table import Table
 from panelformula.data.terms import TermFactor
 from panelformula.formula.expressions.evaluate import Variable
-from panelformula.formula.parsing import Formula, is_column
 from panelformula.formula.expressions.syntax import parse_expression
 from panelformula.formula.expressions.transforms import Categories
+from panelformula.formula.parsing import Formula, is_column
 from panelformula.linalg.groups import constant_within
 from panelformula.report.numbers import counted, listed
 

@@ -10,7 +10,7 @@ import pytest
 import panelformula as pfm
 from panelformula.data.design import Grouping
 from panelformula.formula.source import Source
-from tests.support import quietly, same
+from tests.support import fit, quietly, same
 
 
 def through_stata(data, labels=None, **options):
@@ -138,6 +138,29 @@ def test_controls_with_no_event_time_are_not_lost_in_silence(panel):
 def test_codes_are_wide_enough_to_be_multiplied():
     codes = np.array([0, 49_999], dtype=np.int32)
     assert (Grouping("id", codes, pd.RangeIndex(50_000)).codes * 100_000).max() == 4_999_900_000
+
+
+def test_dates_that_single_precision_has_rounded_draw_a_warning(panel):
+    codes = (10_000 * panel["year"] + 1231).astype("float32")
+    with pytest.warns(pfm.DataWarning, match="'year' holds labels as floats"):
+        design_of("y ~ x | id", panel.assign(year=codes))
+
+
+def test_periods_that_a_unit_repeats_stay_whole_in_the_jackknife(panel):
+    data = panel.assign(id=panel["region"]).query("year > 1990")
+
+    def slope(rows):
+        return fit(rows, "y ~ x | id", 0.5, time="year", estimator="exact").params["x"]
+
+    halves = slope(data.query("year <= 1996")) + slope(data.query("year > 1996"))
+    result = fit(
+        data.sample(frac=1, random_state=0), "y ~ x | id", 0.5, time="year", estimator="exact"
+    )
+    with quietly():
+        corrected = result.bias_corrected("jackknife")
+    assert corrected.params["x"] == pytest.approx(2 * slope(data) - halves / 2, abs=1e-4)
+    with pytest.raises(pfm.DataError, match="one row a unit and period"):
+        fit(data, "y ~ x | id", time="year").bias_corrected("analytical")
 
 
 def test_periods_that_a_unit_repeats_can_be_summed_by_period(panel):

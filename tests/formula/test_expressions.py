@@ -257,3 +257,26 @@ def test_threads_leave_the_warning_filters_alone(panel):
     finally:
         sys.setswitchinterval(interval)
     assert warnings.filters == before
+
+
+@pytest.mark.parametrize("term", ["log(z, w)", "np.exp(z, out=w)"])
+def test_a_further_argument_is_not_taken_for_the_output(panel, term):
+    with pytest.raises(pfm.FormulaError, match="takes 1 argument"):
+        fit(panel, f"y ~ {term} | id")
+
+
+def test_a_function_that_writes_to_its_argument_leaves_the_data_alone(panel):
+    def censored(values):
+        values.iloc[np.flatnonzero(values < 0)] = 0.0
+        return values
+
+    before = panel.copy()
+    result = pfm.quantreg("y ~ censored(x) + x | id", panel).fit(0.3)
+    pd.testing.assert_frame_equal(panel, before)
+    same(result, fit(panel, "y ~ np.maximum(x, 0) + x | id"))
+
+
+def test_text_that_just_misses_a_label_draws_a_warning(panel):
+    data = panel.assign(state=np.array(["NY  ", "OHIO"])[panel["id"] % 2])
+    with pytest.warns(pfm.DataWarning, match="never equals 'NY', though it holds 'NY  '"):
+        assert fit(data, subset="state != 'NY'").n_units == 40

@@ -37,6 +37,10 @@ def test_a_caret_inside_I_is_a_power(panel):
     [
         ("y ~ x^2 | id", r"I\(x\*\*2\)"),
         ("y ~ x + x**2 | id", r"I\(x\*\*2\)"),
+        ("y ~ x - z | id", r"I\(x - z\)"),
+        ("y ~ C(region, 1) | id", r"Treatment\(level\)"),
+        ("y ~ C(region, ref=1) | id", r"Treatment\(level\)"),
+        ("y ~ I(x > 0 & z > 2) | id", "Join tests with brackets"),
         ("y - x ~ z | id", "one outcome"),
         ("y + x ~ z | id", "one outcome"),
         ("text ~ x | id", "must be numeric"),

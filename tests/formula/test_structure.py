@@ -53,6 +53,11 @@ def test_a_factor_knows_the_lags_at_which_it_reads_each_column(data):
     }
 
 
+def test_lags_in_a_loop_are_all_read(data):
+    design = Source("y ~ I(sum(lag(x, j) for j in range(1, 4))) | id", data, {}).build()
+    assert design.columns[0][0].reads == {"x": {1, 2, 3}}
+
+
 def test_a_dummy_knows_its_level_and_its_reference(data):
     design = Source("y ~ x + g + C(k, Treatment(-1)):x | id", data, {}).build()
     dummies = [f for factors in design.columns for f in factors if f.levels is not None]

@@ -24,10 +24,10 @@ from panelformula.data.columns import Notify, is_text, read_values
 from panelformula.data.table import Table
 from panelformula.data.terms import TermFactor
 from panelformula.formula.expressions import shifts
-from panelformula.formula.parsing import is_column
 from panelformula.formula.expressions.scope import Gaps, Scope, View, is_long_id
 from panelformula.formula.expressions.syntax import BY_ROW_ORDER, SHIFTS, rewrite, translation
 from panelformula.formula.expressions.transforms import BUILT_IN, Categories, is_stateful, learn_on
+from panelformula.formula.parsing import is_column
 from panelformula.report.numbers import counted
 
 # One value, or several, for each row.

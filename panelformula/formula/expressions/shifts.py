@@ -127,9 +127,7 @@ class _Unshifter:
         if linear and (combined := _linear_combination(node, parts)):
             return combined
         reads = set().union(*(part.all_reads for part in parts.values()))
-        least = min(
-            (lag for part in parts.values() if part.reads for lag in part.lags), default=0
-        )
+        least = min((lag for part in parts.values() if part.reads for lag in part.lags), default=0)
         spelt = {child: _spell(part, least) for child, part in parts.items()}
         base = copy.copy(node)
         for field, value in ast.iter_fields(node):

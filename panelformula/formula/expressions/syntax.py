@@ -32,7 +32,9 @@ _CHEAP_CALLS = ("range", "list", "int", "float", "np.arange", "np.array")
 _OTHER_DIALECTS = {
     r"\b(factor|relevel)\(|\bi(b\d+)?\.\w": "For dummies write C(g), or C(g, Treatment(level)).",
     r"\bC\([^()]*\bref(erence)?=": "To name a reference write C(g, Treatment(level)).",
-    r"\bp(max|min)\(|(?<![\w.])(max|min)\(.*,": "For the larger or smaller of two write np.maximum() or np.minimum().",
+    r"\bp(max|min)\(|(?<![\w.])(max|min)\(.*,": (
+        "For the larger or smaller of two write np.maximum() or np.minimum()."
+    ),
     r"\b(and|or|not)\b|[<>=].*[^)\s]\s*[&|]": "Join tests with brackets, as in (a > 0) & ~(b > 0).",
     r"\bi\(": "For an event study write C(k, Treatment(-1)):treated.",
     r"\b[lLfFdD](\(|\d*\.\w)": "For other periods' values write lag(x), lead(x) or diff(x).",

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from panelformula._typing import Floats, Ints
+from panelformula.data.design import Design
 from panelformula.data.panel_data import PanelData
-from panelformula.data.types import Design
 from panelformula.inference.covariances import Auxiliary
 from panelformula.linalg.groups import Groups, compress
 from panelformula.models.quantreg.labelled_fit import LabelledFit

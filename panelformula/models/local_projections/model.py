@@ -15,9 +15,8 @@ from panelformula._options import (
 from panelformula.base.diagnostics import (
     held_back,
 )
-from panelformula.formula.horizons import at_horizon
 from panelformula.formula.namespace import capture
-from panelformula.formula.parsing import parse
+from panelformula.formula.parsing import at_horizon, parse
 from panelformula.models.local_projections.fit import as_projection, naming
 from panelformula.models.local_projections.results import LocalProjectionResults
 from panelformula.models.quantreg.factors.options import Factors

@@ -13,7 +13,7 @@ from panelformula.base.diagnostics import (
 )
 from panelformula.base.results import Description, Facts
 from panelformula.data.accounting import copy_of
-from panelformula.data.types import Dropped
+from panelformula.data.design import Dropped
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.joint_tests import JointTest
 from panelformula.linalg.groups import connected_sets, level_sums

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula._errors import OptionError, UnknownQuantileError
-from panelformula._options import check_points, round_quantile, suggestion
+from panelformula._options import read_numbers, round_quantile, suggestion
 from panelformula.base.results import Facts
 from panelformula.inference.joint_tests import JointTest, equal_across_quantiles
 from panelformula.models.quantreg import plots
@@ -258,7 +258,7 @@ class QuantileProcessResults(LinearResults):
         -------
         pandas.Series
         """
-        values = check_points("values", values)
+        values = read_numbers("values", values)
         design = self._fit.design
         fitted = self.predict(data).to_numpy()
         fitted = fitted[design.rows] if data is None else fitted[np.isfinite(fitted).all(axis=1)]

@@ -24,7 +24,7 @@ from panelformula._typing import Bools, Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.base.results import Description, Facts, Results
 from panelformula.data.terms import TermFactor, columns_read
-from panelformula.formula.counterfactual import Counterfactual
+from panelformula.formula.new_rows import Counterfactual
 from panelformula.inference.estimates import Estimates
 from panelformula.linalg.groups import constant_within
 from panelformula.models.quantreg.labelled_fit import LabelledFit
