@@ -107,9 +107,6 @@ def read_numbers(name: str, value: Any) -> Floats:
     return numbers
 
 
-check_points = read_numbers
-
-
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Return `` Did you mean ...?`` for the nearest known name, or nothing."""
     by_lower_case = {str(candidate).lower(): str(candidate) for candidate in known}

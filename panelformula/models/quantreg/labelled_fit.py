@@ -13,7 +13,7 @@ from panelformula._options import check_choice, check_uncorrected, suggestion
 from panelformula._typing import Floats, Ints
 from panelformula.base.results import Description
 from panelformula.data.accounting import scatter
-from panelformula.data.types import Design, Dropped, NewData
+from panelformula.data.design import Design, Dropped, NewData
 from panelformula.formula.new_rows import new_rows
 from panelformula.formula.source import Source
 from panelformula.inference.covariances import Auxiliary
