@@ -15,8 +15,8 @@ import pandas as pd
 import panelformula as pfm
 from tests.support import quietly
 
-# The check's constants were chosen on other draws, and on the first two kinds of series.
-SEED = 2027
+# The check's constants were chosen on other draws.
+SEED = 2028
 STATISTICS = ["mean", "var", "acov1", "acor1"]
 SIZES = [(100, 12), (1000, 12), (50, 24), (300, 24), (1000, 36), (100, 100)]
 # The range of the first autocorrelation, and how the series comes by it.

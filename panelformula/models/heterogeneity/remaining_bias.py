@@ -21,10 +21,10 @@ from panelformula.models.heterogeneity.jackknife import Subpanels, cut
 from panelformula.models.heterogeneity.moments import group_moments
 from panelformula.models.heterogeneity.statistics import unit_statistics
 
-# Fifty copies of each unit leave a noise of 0.14 standard errors. The limit on observations keeps
-# the check to a few hundredths of a second.
-_COPIES = 50
-_MOST_OBSERVATIONS = 200_000
+# Thirty copies of each unit leave a noise of 0.18 standard errors. The limit on observations keeps
+# the check to a few tenths of a second.
+_COPIES = 30
+_MOST_OBSERVATIONS = 1_200_000
 # Nearer to one, a series is not stationary within any panel that the method suits.
 _LARGEST_RHO = 0.95
 
