@@ -46,6 +46,8 @@ _MAX_PART_STEPS = 16
 # The observations in doubt as a multiple of the median's band, and their growth at each retry.
 _FIRST_PART = 1.3
 _GROWTH = 2.5
+# A looser part could close the whole gap, but leave the coefficients short of their last digits.
+_LOOSEST_PART = 1e-8
 
 
 def quantile_process(
@@ -307,7 +309,7 @@ class PooledSolver:
         part_resid = np.take_along_axis(resid, in_doubt, axis=1)
         # The solver's tolerance is a share of the part's own loss, which may yet double or so.
         part_loss = np.einsum("km,km->k", np.abs(part_resid), self.weights[in_doubt]) / 2
-        tols = gaps / np.maximum(3 * part_loss, 1e4 * gaps)
+        tols = gaps / np.maximum(3 * part_loss, gaps / _LOOSEST_PART)
         parts = []
         n_stacks = ceil(n_quantiles / stack_capacity(part_size))
         for members in np.array_split(np.arange(n_quantiles), n_stacks):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.inference.covariances.base import Uncertainty
-from panelformula.inference.influence import Combination, Measure
+from panelformula.inference.influence import Measure
 from panelformula.models.quantreg.corrections import CORRECTIONS, diagnostics
 from panelformula.models.quantreg.corrections.choice import Choice, by_design, by_halves
 from panelformula.models.quantreg.corrections.halves import Halves, compare_halves
@@ -60,14 +60,10 @@ class Fit:
     @classmethod
     def of(cls, estimator: Estimator, plan: Plan) -> "Fit":
         """Fit the plan's quantiles and measure their sampling error."""
-        [estimates] = plan.estimate([estimator])
-        measure, none = plan.measure(estimator, estimates), np.zeros_like(estimator.kept)
-        error = plan.covariance.estimate(
-            Combination.of(measure), refitter(estimator, plan, None, none)
-        )
+        none = np.zeros_like(estimator.kept)
+        refit = partial(refitter, estimator, plan, None, none)
+        estimates, params, error, measure = plan.run(estimator, refit)
         converged = np.array([each.converged for each in estimates])
-        # Influences that are as long as the data are worked out again if a correction needs them.
-        kept = measure if measure.sums.shape[-1] < len(estimator.weights) else None
         exposed = estimator.sample.periods is not None and not plan.covariance.allows_common_shocks
         exposed = exposed and estimator.kind.common_slopes
         checks = (
@@ -77,8 +73,8 @@ class Fit:
         )
         checks += tuple(_one_root(estimator, estimates, error))
         checks += tuple(enough_beyond(estimator, estimates)) if estimator.kind.incidental else ()
-        found = measure.params, error, converged, none
-        return cls(estimator, plan, estimates, *found, measure=kept, checks=checks)
+        found = params, error, converged, none
+        return cls(estimator, plan, estimates, *found, measure=measure, checks=checks)
 
     def correct(self, method: str) -> "Fit":
         """Return the fit with its bias removed. Each method is worked out once."""

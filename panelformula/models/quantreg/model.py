@@ -237,7 +237,8 @@ class QuantileModel(Model):
         n_jobs : int
             The bootstrap's processes; -1 for one a core.
         progress : bool, optional
-            Show the bootstrap's progress. By default it shows after three seconds.
+            Show the progress of a bootstrap, or of a grid of over eight quantiles. By default it
+            shows after three seconds.
         maxiter, tol : optional
             The solver's limit on iterations, and its relative tolerance.
 
@@ -285,7 +286,8 @@ class QuantileModel(Model):
         tuning = fit_options.read_tuning(method, given | {"maxiter": maxiter, "tol": tol})
         drawing = {"n_boot": n_boot != 999, "seed": seed is not None, "n_jobs": n_jobs != 1}
         bootstrap = Bootstrap.of(n_boot, seed, n_jobs, progress)
-        fit_options.warn_if_idle(kind, drawing | {"progress": progress is not None})
+        drawing["progress"] = progress is not None and len(quantiles) == 1
+        fit_options.warn_if_idle(kind, drawing)
 
         bound = self._bind(names)
         design, estimator = bound.design, bound.estimator

@@ -328,6 +328,13 @@ class Estimator:
         """Estimate one quantile."""
         raise NotImplementedError
 
+    def draw_tuning(self, estimate: Estimate) -> Tuning | None:
+        """Return how to fit a bootstrap draw whose repeated units are merged into weights.
+
+        None says that a weight of two is not the same as two copies, or that it is not known to be.
+        """
+        return None
+
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
         """Return each row's influence; with `plug_in`, by the source paper's formula."""
         raise NotImplementedError

@@ -71,6 +71,11 @@ class Exact(QuantileLoss):
                     estimates[j].append(estimate)
         return estimates
 
+    def draw_tuning(self, estimate: Estimate) -> Tuning | None:
+        """Keep the tuning, and with it any bandwidth. Pooled draws would be no quicker."""
+        has_only_fixed_effects = self.sample.absorbs_unit and not self.sample.factor_rule
+        return estimate.tuning if has_only_fixed_effects else None
+
     def _fit_together(
         self, quantiles: Sequence[float], tunings: Sequence[Tuning]
     ) -> list[Estimate]:

@@ -20,6 +20,9 @@ from panelformula.solvers.smoothed import SmoothedSolver, Start
 _LOOSE_START = 2e-3
 # Under the 5% of ties that draws a caveat, so that a loose start cannot hide them.
 _SUSPECT_SHARE = 0.03
+# In standard errors. Noise of this size in each draw would raise a standard error by half a
+# percent; tests/benchmarks/many_fits.py measures what it does.
+_DRAW_SLACK = 0.1
 
 
 class Smoothed(Exact):
@@ -36,6 +39,11 @@ class Smoothed(Exact):
     name = "smoothed"
     title = "smoothed (Galvao and Kato 2016)"
     accepts = replace(Exact.accepts, options=(*Exact.accepts.options, "bandwidth", "kernel"))
+
+    def draw_tuning(self, estimate: Estimate) -> Tuning | None:
+        """Let a draw stop near its optimum, unless the user gave a tolerance."""
+        tuning = super().draw_tuning(estimate)
+        return replace(tuning, slack=_DRAW_SLACK) if tuning and tuning.tol is None else tuning
 
     def _fit_together(
         self, quantiles: Sequence[float], tunings: Sequence[Tuning]
