@@ -72,7 +72,11 @@ def all_families(data, outcome="y", regressor="x", unit="id", **options):
     """Return numbers from each of the three model families."""
     formula = f"{outcome} ~ {regressor} | {unit}"
     linear = pfm.quantreg(formula, data, **options).fit(0.3).bias_corrected()
-    dynamics = pfm.heterogeneity(formula, data, **options).fit().bias_corrected()
+    dynamics = pfm.heterogeneity(formula, data, **options).fit()
+    with warnings.catch_warnings():
+        # The test panel is too short for the variance of an autocorrelation, and is told so.
+        warnings.simplefilter("ignore", pfm.InferenceWarning)
+        dynamics = dynamics.bias_corrected()
     curves = pfm.npquantreg(formula, data, **options).fit(0.3).predict()
     return np.hstack([linear.params, linear.bse, dynamics.params, curves.mean(), curves.std()])
 

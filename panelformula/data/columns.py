@@ -37,6 +37,13 @@ _NO_VALUE = re.compile(
     r"|#null!",
     re.IGNORECASE,
 )
+# What to do about each way of formatting a number, the first that applies.
+_HOW_TO_UNFORMAT = {
+    "\u2212": r"Replace its minus sign with .str.replace('\u2212', '-').astype(float)",
+    r"^\(|-$": "Write its negative numbers with a minus sign in front",
+    r"[%$€£¥]": "Remove the symbol, for example with .str.strip('%$').astype(float)",
+    "": 'Convert the column, for example with read_csv(..., decimal=",") or thousands=","',
+}
 # Whole numbers from here on are not all floats.
 EXACT_UP_TO = 2**53
 # Enough distinct values to see that a column holds words, without a pass over all of them.
@@ -213,7 +220,8 @@ def _nearly_numbers(name: str, words: list[Any]) -> DataError:
     flagged = [word for word in words if _FLAGGED.fullmatch(str(word).strip())]
     fix = "Correct it, or make it missing with pd.to_numeric(..., errors='coerce')"
     if formatted:
-        fix = 'Convert the column, for example with read_csv(..., decimal=",") or thousands=","'
+        example = str(formatted[0]).strip()
+        fix = next(fix for pattern, fix in _HOW_TO_UNFORMAT.items() if re.search(pattern, example))
     elif flagged:
         fix = r"Strip the flags, for example with .str.extract(r'(-?[\d.]+)')[0].astype(float)"
     return DataError(

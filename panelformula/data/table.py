@@ -100,6 +100,8 @@ class Table:
                 f" The first column is called {self.names[0][:60]!r}, so the file was read with "
                 'the wrong separator: try read_csv(..., sep=";") or sep="\\t".'
             )
+        if self.names[:1] == ["sep="]:
+            return " The file's first line only names its separator: read it with skiprows=1."
         if padded := [column for column in holders if column.strip().strip("\ufeff") == name]:
             return (
                 f" There is {padded[0]!r}, with blanks around it. Remove them with "

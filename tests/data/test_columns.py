@@ -17,12 +17,15 @@ def test_numbers_held_as_text(panel, dtype):
     np.testing.assert_allclose(found, all_families(panel.drop([1, 20, 40])), rtol=1e-6)
 
 
-@pytest.mark.parametrize("value", ["1,5", "1,234", "12%", "$3"])
+@pytest.mark.parametrize(
+    ("value", "fix"),
+    [("1,5", "decimal="), ("12%", "symbol"), ("\u22123", "minus sign"), ("(3)", "in front")],
+)
 @pytest.mark.parametrize("column", ["x", "y"])
-def test_dressed_numbers_are_refused(panel, value, column):
+def test_dressed_numbers_are_refused(panel, value, fix, column):
     panel[column] = panel[column].astype(str)
     panel.loc[9, column] = value
-    with pytest.raises(pfm.DataError) as caught:
+    with pytest.raises(pfm.DataError, match=fix) as caught:
         fit(panel)
     assert repr(value) in str(caught.value) and repr(column) in str(caught.value)
 

@@ -159,8 +159,6 @@ def test_periods_that_a_unit_repeats_stay_whole_in_the_jackknife(panel):
     with quietly():
         corrected = result.bias_corrected("jackknife")
     assert corrected.params["x"] == pytest.approx(2 * slope(data) - halves / 2, abs=1e-4)
-    with pytest.raises(pfm.DataError, match="one row a unit and period"):
-        fit(data, "y ~ x | id", time="year").bias_corrected("analytical")
 
 
 def test_periods_that_a_unit_repeats_can_be_summed_by_period(panel):

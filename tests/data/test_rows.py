@@ -61,16 +61,18 @@ def test_one_row_units_change_nothing(panel):
 
 
 def test_a_repeated_period_is_refused_where_order_matters(panel):
+    panel["before"] = panel.groupby("id")["y"].shift()
     twice = pd.concat([panel, panel.iloc[[15]]])
     calls = [
-        lambda: fit(twice, time="year").bias_corrected(),
+        lambda: fit(twice, time="year").bias_corrected("analytical"),
+        lambda: fit(twice, "y ~ before | id", time="year").bias_corrected(),
         lambda: fit(twice, "y ~ lag(x) | id"),
         lambda: fit(twice, factors=1),
         lambda: pfm.heterogeneity("y ~ 1 | id", twice),
         lambda: pfm.npquantreg("y ~ x | id", twice, time="year"),
     ]
     for call in calls:
-        with pytest.raises(pfm.DataError, match="id = 2 and year = 1992"):
+        with quietly(), pytest.raises(pfm.DataError, match="id = 2 and year = 1992"):
             call()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelformula._errors import DataError, FormulaError, OptionError, warn
 from panelformula._options import MAX_LAGS, check_choice, check_count, check_positive, read_list
-from panelformula.data.types import Design
+from panelformula.data.design import Design
 from panelformula.formula.source import Source
 from panelformula.inference.covariances import COVARIANCES
 from panelformula.inference.covariances.base import Covariance, Refit, Request, Uncertainty
