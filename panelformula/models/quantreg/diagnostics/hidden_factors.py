@@ -19,7 +19,7 @@ from panelformula.report.numbers import brief, counted
 # Under the second, it is not so clear that no one would try a count without it. Both are from
 # ``python -m tests.replication.factors constants``.
 _WEAK = 2.0
-_CLEAR = 4.0
+_CLEAR = 2.5
 # The same for an eigenvalue of the period means, over its threshold.
 _CLEAR_IN_MEANS = 3.0
 # A move of a slope between neighbouring counts that matters, in least squares' standard errors.
@@ -194,8 +194,7 @@ def _joint_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, F
     solver = choice.joint
     plausible = {
         count - 1: solver.strength(count) < _CLEAR,
-        count + 1: count < solver.most_factors
-        and solver.left_over(count).strengths.max(initial=0.0) > ABOVE_NOISE,
+        count + 1: count < solver.most_factors and solver.left_over(count).largest > ABOVE_NOISE,
     }
     for other, is_plausible in plausible.items():
         if is_plausible:

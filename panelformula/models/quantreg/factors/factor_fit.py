@@ -100,19 +100,25 @@ class FactorFit:
         factors = self.layout.row_factors
         return factors[[constant_within(codes, factor) for factor in factors]]
 
-    def net_of_known(self, paths: Floats, mass: Floats) -> Floats:
-        """Take out of `paths`, (m, T), the factors here that all units share.
+    @cached_property
+    def common_paths(self) -> Floats:
+        """The factors that are the same for all units, by period, (k, T)."""
+        sample = self.sample
+        assert sample.periods is not None
+        n_periods = int(sample.periods.max()) + 1
+        rows = [np.ones(n_periods)] if self.intercept else []
+        if sample.observed is not None:
+            for values in sample.observed[self.observed_kept] - self.observed_means[:, None]:
+                if constant_within(sample.periods, values):
+                    rows.append(np.empty(n_periods))
+                    rows[-1][sample.periods] = values
+        return np.reshape([*rows, *self.paths], (-1, n_periods))
 
-        `mass`, (T,), weighs the periods.
-        """
-        periods = self.sample.periods
-        assert periods is not None
-        common = self.shiftable(periods)
-        if not len(common):
+    def net_of_known(self, paths: Floats, mass: Floats) -> Floats:
+        """Take `common_paths` out of `paths`, (m, T), by least squares with the weights `mass`."""
+        known = self.common_paths / np.linalg.norm(self.common_paths, axis=1, keepdims=True)
+        if not len(known):
             return paths
-        known = np.zeros((len(common), len(mass)))
-        known[:, periods] = common
-        known /= np.linalg.norm(known, axis=1, keepdims=True)
         root = np.sqrt(mass)
         return paths - np.linalg.lstsq((known * root).T, (paths * root).T, rcond=None)[0].T @ known
 

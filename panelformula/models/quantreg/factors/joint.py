@@ -26,7 +26,9 @@ from panelformula.linalg.groups import connected_sets
 from panelformula.linalg.layout import Layout
 from panelformula.linalg.products import linear_combination
 from panelformula.models.quantreg.factors.factor_fit import FactorFit, period_effects
+from panelformula.models.quantreg.factors.period_means import is_common_or_policy
 from panelformula.models.quantreg.factors.spectrum import (
+    ABOVE_NOISE,
     MAX_FACTORS,
     PanelTable,
     Spectrum,
@@ -58,6 +60,9 @@ _ROUGH = 0.1, 8
 _DAMPING = 1e-4
 # Reweightings of the nuclear norm. They only have to reach the right valley.
 _NUCLEAR_STEPS = 4
+# The factors and the steps of the fit that gives the first slopes to count factors at.
+_GENEROUS = 6
+_GENEROUS_STEPS = 8
 # The table of units by periods may have this many cells, or this many for each observation.
 _MAX_CELLS = 20_000_000
 _MAX_CELLS_PER_OBSERVATION = 10
@@ -100,6 +105,13 @@ class BothSpans(BlockSolve):
         _, fitted, follow = self.solve_periods(values - self.weights * step.fitted, scale=scale)
         fitted = np.add(fitted, step.fitted, out=out)
         return Step(fitted, step.shared + follow.shared, step.loadings + follow.loadings)
+
+    def residuals(self, columns: Floats, out: Floats | None = None) -> Floats:
+        """Return each of `columns`, (p, n), net of both spans."""
+        out = np.empty(columns.shape) if out is None else out
+        for column, resid in zip(columns, out, strict=True):
+            np.subtract(column, self.fit(column).fitted, out=resid)
+        return out
 
     def solve_layout(self, values: Floats, linear: Floats | float = 0.0) -> Step:
         """Return the fit on the layout alone."""
@@ -357,30 +369,50 @@ class JointSolver:
     def left_over(self, count: int) -> Spectrum:
         """Return the spectrum of the residuals that this many factors leave."""
         fit = self.centre(count) if count else self._convex_start
-        return spectrum(self.table, fit.resid, self.with_paths(fit.paths).n_fitted)
+        return spectrum(self.table, fit.resid, self.with_paths(fit.paths))
 
     def strength(self, count: int) -> float:
-        """Return how far the weakest of `count` factors stands above the noise."""
+        """Return how far the weakest of `count` factors stands above the noise.
+
+        A spare factor can take the shape of a policy dummy, at the expense of its coefficient. So
+        such dummies are regressed out of it.
+        """
         fit = self.normalized(self.centre(count))
-        values = fit.resid + self.table.product(fit.loadings[-1:], fit.paths[-1:])
-        used = self.with_paths(fit.paths[1:]).n_fitted
-        return float(spectrum(self.table, values, used).strengths[:1].sum())
+        weakest = self.table.product(fit.loadings[-1:], fit.paths[-1:])
+        if (is_policy := is_common_or_policy(self.sample) & self.basis.kept).any():
+            policies = linear_combination(self.basis.from_slopes.T[is_policy], self.basis.x)
+            weakest -= np.linalg.lstsq(policies.T, weakest, rcond=None)[0] @ policies
+        return spectrum(self.table, fit.resid, self.with_paths(fit.paths), weakest).largest
 
     def strengths(self, count: int) -> Floats:
-        """Return the spectrum of the outcome net of the slopes that this many factors give."""
+        """Return the spectrum of the residuals with all their `count` factors put back."""
         if not count:
             return self.left_over(0).strengths
-        fit = self.centre(count)
-        values = fit.resid + self.table.product(fit.loadings, fit.paths)
-        if self._within:
-            values = self._within.residuals(clipped(values)[None])[0]
-        return spectrum(self.table, values, self.known.n_fitted).strengths
+        fit = self.normalized(self.centre(count))
+        common = self.table.product(fit.loadings, fit.paths)
+        return spectrum(self.table, fit.resid, self.with_paths(fit.paths), common).strengths
 
     def choose_count(self) -> int:
-        """Add factors until the residuals show no other.
+        """Count the factors at slopes from a fit with generously many (Moon and Weidner 2015).
 
-        The slopes are fitted again at each count. Were they not, an error in the coefficient of a
-        policy dummy would pass for a factor.
+        Its factors are taken out, the strongest first, until the rest looks like noise. With the
+        slopes fitted again each time, the count then falls while its last factor is only noise, or
+        rises while the residuals show another.
         """
         most = min(MAX_FACTORS, self.most_factors // 2)
-        return next((count for count in range(most) if not self.left_over(count).n_factors), most)
+        if most < 1:
+            return 0
+        start = self._start_with(max(min(_GENEROUS, self.most_factors // 4), 1))
+        fit = self.normalized(self.descend(start, 0.5, _CENTRE_WIDTH, _RESCALINGS, _GENEROUS_STEPS))
+        first = 0
+        while first < len(fit.paths):
+            rest = fit.resid + self.table.product(fit.loadings[first:], fit.paths[first:])
+            if not spectrum(self.table, rest, self.with_paths(fit.paths[:first])).n_factors:
+                break
+            first += 1
+        count = first
+        while count and self.strength(count) < ABOVE_NOISE:
+            count -= 1
+        while first <= count < most and self.left_over(count).n_factors:
+            count += 1
+        return count

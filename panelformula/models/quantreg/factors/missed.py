@@ -98,7 +98,7 @@ def missed_factors(
 
 def _paths_in(values: Floats, table: PanelTable, factors: FactorFit) -> Floats:
     """Return the factors in one variable, (m, T)."""
-    count = spectrum(table, values, factors.n_fitted).n_factors
+    count = spectrum(table, values, factors).n_factors
     if not count:
         return np.empty((0, table.shape[1]))
     return principal_paths(table.fill(clipped(values)), count)[1]

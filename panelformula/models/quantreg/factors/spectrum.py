@@ -8,6 +8,7 @@ from scipy import linalg
 
 from panelformula._typing import Floats
 from panelformula.data.panel_data import PanelData
+from panelformula.models.quantreg.factors.factor_fit import FactorFit
 from panelformula.smoothing.scale import robust_scale
 
 #: The most factors that are looked for, as in Bai and Ng (2002) and Ahn and Horenstein (2013).
@@ -79,8 +80,15 @@ class Spectrum(NamedTuple):
     strengths: Floats
     n_factors: int
 
+    @property
+    def largest(self) -> float:
+        """The first eigenvalue's strength, or zero in a table too small to have one."""
+        return float(self.strengths[:1].sum())
 
-def spectrum(table: PanelTable, values: Floats, used: tuple[int, int]) -> Spectrum:
+
+def spectrum(
+    table: PanelTable, values: Floats, factors: FactorFit, signal: Floats | None = None
+) -> Spectrum:
     r"""Count the factors in residuals.
 
     After `_whitened`, the eigenvalues :math:`\mu_1 \ge \mu_2 \ge \dots` of noise follow the
@@ -98,14 +106,17 @@ def spectrum(table: PanelTable, values: Floats, used: tuple[int, int]) -> Spectr
     table : PanelTable
     values : (n,) array
         Residuals.
-    used : (int, int)
-        The coefficients already fitted to each period and to each unit. They reduce N and T.
+    factors : FactorFit
+        What they are net of. The coefficients fitted to each period and unit reduce N and T.
+    signal : (n,) array, optional
+        A factor to add to the residuals. It is not clipped, and has no say in how they are
+        whitened, so it keeps its whole strength.
     """
-    n_units, n_periods = np.subtract(table.shape, used)
+    n_units, n_periods = np.subtract(table.shape, factors.n_fitted)
     most = min(MAX_FACTORS, min(n_units, n_periods) // 3)
     if most < 1 or not values.any():
         return Spectrum(np.empty(0), 0)
-    gram = _smaller_gram(_whitened(table, values))
+    gram = _smaller_gram(_whitened(table, values, factors.common_paths, signal))
     eigenvalues = np.linalg.eigvalsh(gram)[: -most - 2 : -1].clip(1e-12 * gram.trace())
     ranks = np.arange(1, most + 1)
     rest = (gram.trace() - eigenvalues[:-1].cumsum()).clip(1e-12 * gram.trace())
@@ -115,30 +126,49 @@ def spectrum(table: PanelTable, values: Floats, used: tuple[int, int]) -> Spectr
     return Spectrum(strengths, int(ranks[is_last].max(initial=0)))
 
 
-def _whitened(table: PanelTable, values: Floats) -> Floats:
+def _whitened(table: PanelTable, values: Floats, paths: Floats, signal: Floats | None) -> Floats:
     """Remove what would make noise look like factors, (N, T).
 
     That is outliers, first-order autocorrelation (by Prais and Winsten's transformation), and
     variances that differ among units and periods (Landa, Zhang and Kluger 2022).
     """
     resid = table.fill(clipped(values))
-    earlier, later = resid[:, :-1], resid[:, 1:]
-    if table.is_observed is not None:
-        paired = table.is_observed[:, :-1] * table.is_observed[:, 1:]
-        earlier, later = earlier * paired, later * paired
+    earlier, later = _pairs(table, resid)
     squares = np.einsum("it,it->", earlier, earlier) + np.einsum("it,it->", later, later)
     correlation = 2 * np.einsum("it,it->", earlier, later) / (squares or 1.0)
-    unpaired_scale = np.sqrt(max(1 - correlation**2, 0.0))
-    white = resid * unpaired_scale
-    white[:, 1:] += (1 - unpaired_scale) * later - correlation * earlier
+    white = _quasi_differences(table, resid, correlation)
+    if len(paths):
+        # The transformation would turn the errors of the loadings on `paths` into a factor.
+        first = paths[:, :1] * np.sqrt(max(1 - correlation**2, 0.0))
+        fitted = np.linalg.qr(np.hstack([first, paths[:, 1:] - correlation * paths[:, :-1]]).T)[0]
+        white -= (white @ fitted) @ fitted.T
+        if table.is_observed is not None:
+            white *= table.is_observed
     variances = np.square(white)
     by_period = np.ones(table.shape[1])
     for _ in range(_SWEEPS):
         by_unit = _reciprocal(variances @ by_period)
         by_period = _reciprocal(by_unit @ variances)
+    if signal is not None:
+        white += _quasi_differences(table, table.fill(signal), correlation)
     white *= np.sqrt(by_unit)[:, None]
     white *= np.sqrt(by_period)
     return white
+
+
+def _pairs(table: PanelTable, values: Floats) -> tuple[Floats, Floats]:
+    """Return the earlier and later values of neighbouring periods, zero unless both are there."""
+    if table.is_observed is None:
+        return values[:, :-1], values[:, 1:]
+    return values[:, :-1] * table.is_observed[:, 1:], values[:, 1:] * table.is_observed[:, :-1]
+
+
+def _quasi_differences(table: PanelTable, values: Floats, correlation: float) -> Floats:
+    earlier, later = _pairs(table, values)
+    unpaired_scale = np.sqrt(max(1 - correlation**2, 0.0))
+    differences = values * unpaired_scale
+    differences[:, 1:] += (1 - unpaired_scale) * later - correlation * earlier
+    return differences
 
 
 def _reciprocal(variances: Floats) -> Floats:
