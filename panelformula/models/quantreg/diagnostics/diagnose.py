@@ -28,6 +28,9 @@ def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
     for k in selected:
         yield from core.estimator.diagnose(core.estimates[k])
     yield from staggered_adoption.diagnose(fit)
+    # A projection's errors overlap, which the search for a factor that nobody asked for mistakes.
+    if core.horizon is None or fit.binding.factor_choice.method:
+        yield from fit.binding.factor_checks
     yield from remaining_bias.diagnose(fit)
     yield from standard_errors.diagnose(fit, selected)
     quantiles = fit.quantiles(selected)

@@ -18,8 +18,8 @@ from panelformula.report.numbers import brief, counted
 # A factor's eigenvalue over the largest that noise gives. Under the first, the factor is weak.
 # Under the second, it is not so clear that no one would try a count without it. Both are from
 # ``python -m tests.replication.factors constants``.
-_WEAK = 2.0
-_CLEAR = 2.5
+_WEAK = 2.5
+_CLEAR = 3.5
 # The same for an eigenvalue of the period means, over its threshold.
 _CLEAR_IN_MEANS = 3.0
 # A move of a slope between neighbouring counts that matters, in least squares' standard errors.

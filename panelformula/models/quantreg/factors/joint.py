@@ -369,7 +369,7 @@ class JointSolver:
     def left_over(self, count: int) -> Spectrum:
         """Return the spectrum of the residuals that this many factors leave."""
         fit = self.centre(count) if count else self._convex_start
-        return spectrum(self.table, fit.resid, self.with_paths(fit.paths))
+        return spectrum(self.table, fit.resid, self.with_paths(fit.paths), fit.loadings)
 
     def strength(self, count: int) -> float:
         """Return how far the weakest of `count` factors stands above the noise.
@@ -382,7 +382,9 @@ class JointSolver:
         if (is_policy := is_common_or_policy(self.sample) & self.basis.kept).any():
             policies = linear_combination(self.basis.from_slopes.T[is_policy], self.basis.x)
             weakest -= np.linalg.lstsq(policies.T, weakest, rcond=None)[0] @ policies
-        return spectrum(self.table, fit.resid, self.with_paths(fit.paths), weakest).largest
+        return spectrum(
+            self.table, fit.resid, self.with_paths(fit.paths), fit.loadings, weakest
+        ).largest
 
     def strengths(self, count: int) -> Floats:
         """Return the spectrum of the residuals with all their `count` factors put back."""
@@ -390,7 +392,9 @@ class JointSolver:
             return self.left_over(0).strengths
         fit = self.normalized(self.centre(count))
         common = self.table.product(fit.loadings, fit.paths)
-        return spectrum(self.table, fit.resid, self.with_paths(fit.paths), common).strengths
+        return spectrum(
+            self.table, fit.resid, self.with_paths(fit.paths), fit.loadings, common
+        ).strengths
 
     def choose_count(self) -> int:
         """Count the factors at slopes from a fit with generously many (Moon and Weidner 2015).
@@ -407,7 +411,8 @@ class JointSolver:
         first = 0
         while first < len(fit.paths):
             rest = fit.resid + self.table.product(fit.loadings[first:], fit.paths[first:])
-            if not spectrum(self.table, rest, self.with_paths(fit.paths[:first])).n_factors:
+            removed = self.with_paths(fit.paths[:first])
+            if not spectrum(self.table, rest, removed, fit.loadings[:first]).n_factors:
                 break
             first += 1
         count = first

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from panelformula._typing import Floats
 from panelformula.data.panel_data import PanelData
-from panelformula.models.quantreg.factors.factor_fit import FactorFit
+from panelformula.models.quantreg.factors.factor_fit import FactorFit, period_effects
 from panelformula.smoothing.scale import robust_scale
 
 #: The most factors that are looked for, as in Bai and Ng (2002) and Ahn and Horenstein (2013).
@@ -87,7 +87,11 @@ class Spectrum(NamedTuple):
 
 
 def spectrum(
-    table: PanelTable, values: Floats, factors: FactorFit, signal: Floats | None = None
+    table: PanelTable,
+    values: Floats,
+    factors: FactorFit,
+    loadings: Floats | None = None,
+    signal: Floats | None = None,
 ) -> Spectrum:
     r"""Count the factors in residuals.
 
@@ -108,6 +112,8 @@ def spectrum(
         Residuals.
     factors : FactorFit
         What they are net of. The coefficients fitted to each period and unit reduce N and T.
+    loadings : (r, N) array, optional
+        The loadings that they are net of in each period, if factors were estimated jointly.
     signal : (n,) array, optional
         A factor to add to the residuals. It is not clipped, and has no say in how they are
         whitened, so it keeps its whole strength.
@@ -116,7 +122,10 @@ def spectrum(
     most = min(MAX_FACTORS, min(n_units, n_periods) // 3)
     if most < 1 or not values.any():
         return Spectrum(np.empty(0), 0)
-    gram = _smaller_gram(_whitened(table, values, factors.common_paths, signal))
+    by_unit = np.ones((int(bool(period_effects(factors.sample))), table.shape[0]))
+    if loadings is not None:
+        by_unit = np.vstack([by_unit, loadings])
+    gram = _smaller_gram(_whitened(table, values, factors.common_paths, by_unit, signal))
     eigenvalues = np.linalg.eigvalsh(gram)[: -most - 2 : -1].clip(1e-12 * gram.trace())
     ranks = np.arange(1, most + 1)
     rest = (gram.trace() - eigenvalues[:-1].cumsum()).clip(1e-12 * gram.trace())
@@ -126,34 +135,45 @@ def spectrum(
     return Spectrum(strengths, int(ranks[is_last].max(initial=0)))
 
 
-def _whitened(table: PanelTable, values: Floats, paths: Floats, signal: Floats | None) -> Floats:
+def _whitened(
+    table: PanelTable, values: Floats, paths: Floats, loadings: Floats, signal: Floats | None
+) -> Floats:
     """Remove what would make noise look like factors, (N, T).
 
     That is outliers, first-order autocorrelation (by Prais and Winsten's transformation), and
-    variances that differ among units and periods (Landa, Zhang and Kluger 2022).
+    variances that differ among units and periods (Landa, Zhang and Kluger 2022). Either change
+    would turn the errors in what was fitted on `paths`, (k, T), and `loadings`, (m, N), into
+    factors, so those directions are taken out again.
     """
     resid = table.fill(clipped(values))
     earlier, later = _pairs(table, resid)
     squares = np.einsum("it,it->", earlier, earlier) + np.einsum("it,it->", later, later)
     correlation = 2 * np.einsum("it,it->", earlier, later) / (squares or 1.0)
     white = _quasi_differences(table, resid, correlation)
-    if len(paths):
-        # The transformation would turn the errors of the loadings on `paths` into a factor.
-        first = paths[:, :1] * np.sqrt(max(1 - correlation**2, 0.0))
-        fitted = np.linalg.qr(np.hstack([first, paths[:, 1:] - correlation * paths[:, :-1]]).T)[0]
-        white -= (white @ fitted) @ fitted.T
-        if table.is_observed is not None:
-            white *= table.is_observed
+    first = paths[:, :1] * np.sqrt(max(1 - correlation**2, 0.0))
+    _project_out(white, np.hstack([first, paths[:, 1:] - correlation * paths[:, :-1]]))
+    if table.is_observed is not None:
+        white *= table.is_observed
     variances = np.square(white)
     by_period = np.ones(table.shape[1])
     for _ in range(_SWEEPS):
         by_unit = _reciprocal(variances @ by_period)
         by_period = _reciprocal(by_unit @ variances)
-    if signal is not None:
-        white += _quasi_differences(table, table.fill(signal), correlation)
     white *= np.sqrt(by_unit)[:, None]
+    _project_out(white.T, loadings * np.sqrt(by_unit))
+    if table.is_observed is not None:
+        white *= table.is_observed
+    if signal is not None:
+        factor = _quasi_differences(table, table.fill(signal), correlation)
+        white += factor * np.sqrt(by_unit)[:, None]
     white *= np.sqrt(by_period)
     return white
+
+
+def _project_out(rows: Floats, directions: Floats) -> None:
+    if len(directions):
+        basis = np.linalg.qr(directions.T)[0]
+        rows -= np.dot(rows @ basis, basis.T)
 
 
 def _pairs(table: PanelTable, values: Floats) -> tuple[Floats, Floats]:
