@@ -8,6 +8,7 @@ import numpy as np
 
 from panelformula._typing import Floats
 from panelformula.inference.influence import Statistic
+from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import gram
 from panelformula.models.quantreg.diagnostics.thin_tails import floored
 from panelformula.models.quantreg.estimators import incidental_bias
@@ -16,6 +17,12 @@ from panelformula.models.quantreg.estimators.sandwich import Bread, PlugIn
 from panelformula.models.quantreg.factors.period_means import PeriodMeans
 from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.smoothing.residual_density import density_bandwidth, density_weights
+
+# With more observations than this, a dummy has several residuals within the kernel's reach.
+_RARE_DUMMY = 25
+# On the designs of tests/replication/sunab_coverage.py with 50 units, none leaves some standard
+# errors a hundred times too large, and 20 lowers the coverage by two points.
+_PRIOR_SIZE = 3.0
 
 
 class QuantileLoss(Estimator):
@@ -39,8 +46,42 @@ class QuantileLoss(Estimator):
             [effects.block_size * effects.units.count, *effects.levels] if effects.units else []
         )
         fitted = sum(compress(counts, sample.distinct_effects)) - len(effects.levels)
+        if self._has_rare_dummy:
+            return self._pooled_density(estimate, fitted)
         bandwidth = density_bandwidth(resid, q, sample.uneven_weights, fitted, effects.block_size)
         return density_weights(effects, resid, q, self.weights, bandwidth)
+
+    @cached_property
+    def _has_rare_dummy(self) -> bool:
+        """Whether a plain model of fixed effects has a regressor that is nearly always zero."""
+        if not self.sample.absorbs_unit or self.factors or self.sample.n_endogenous:
+            return False
+        regressors = compress(self.sample.regressors, self.basis.kept)
+        return any(np.count_nonzero(column) < _RARE_DUMMY for column in regressors)
+
+    def _pooled_density(self, estimate: Estimate, n_effects: int) -> Floats:
+        r"""Return density weights, (n,), that hold for dummies with few observations.
+
+        Each such dummy forces a residual to zero as a fixed effect does, so the slopes are refitted
+        with the effects. It may also have no other residual near zero, and then its standard error
+        has no bound. So the density is drawn towards the one level :math:`\bar f` that gives the
+        slopes the same mean curvature:
+
+        .. math:: f_i + \frac{\kappa h_i}{1 + \kappa h_i} (\bar f - f_i)
+
+        The leverage :math:`h_i` is about 1 / m in a dummy with m observations, so this acts as
+        :math:`\kappa` more of them.
+        """
+        x = self.basis.x
+        resid = estimate.resid
+        n_fitted = n_effects + len(x)
+        bandwidth = density_bandwidth(resid, estimate.q, self.sample.uneven_weights, n_fitted)
+        density = density_weights(self.layout, resid, estimate.q, self.weights, bandwidth)
+        within = BlockSolve(self.effects, density).residuals(x)
+        level = np.einsum("pn,pn->n", within, within) @ density / x.size
+        leverage = np.einsum("pn,pn->n", x, x) * self.weights / len(resid)
+        share = _PRIOR_SIZE * leverage / (1 + _PRIOR_SIZE * leverage)
+        return density + share * (level * self.weights - density)
 
     def effect_equations(self, estimate: Estimate) -> tuple[Floats, Floats]:
         """Use the density weights, unless the fixed effects are those of units."""

@@ -9,6 +9,7 @@ The shares are taken as fixed, so a matrix :math:`W` of them gives the covarianc
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -74,6 +75,22 @@ class CohortAverages:
         return self.by("overall") | self.by("event") | others
 
 
+def average(estimates: Estimates, names: Sequence[str], weights: Floats) -> Estimates:
+    r"""Return combinations, (r, p), of coefficients that rest on different observations.
+
+    One noisy standard error among many then counts for little, so the degrees of freedom are
+    Welch's (1947), from the parts :math:`v_j = w_j^2 \operatorname{se}_j^2`:
+
+    .. math:: \nu = \Big(\sum_j v_j\Big)^2 \Big/ \sum_j v_j^2 / \nu_j
+    """
+    combined = estimates.combine(names, weights)
+    parts = (weights * np.nan_to_num(estimates.errors[:, None])) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = parts / parts.sum(axis=2, keepdims=True)
+        df = 1 / (shares**2 / estimates.df[:, None]).sum(axis=2)
+    return replace(combined, df=np.fmax(np.minimum(df, estimates.joint_df), combined.df))
+
+
 def describe_cells(cells: Cells) -> Diagnostic:
     """Return the summary's note on what its averages are."""
     cohorts = counted(len(set(cells.cohorts)), "cohort")
@@ -105,7 +122,7 @@ class AverageEffects(Results):
     @cached_property
     def _estimates(self) -> Estimates:
         weights = np.array(list(self._rows.values()))
-        return self._results._estimates.combine(list(self._rows), weights)
+        return average(self._results._estimates, list(self._rows), weights)
 
     @property
     def _description(self) -> Description:

@@ -23,7 +23,11 @@ from panelformula.inference.estimates import Estimates
 from panelformula.inference.joint_tests import JointTest, all_zero
 from panelformula.linalg.groups import constant_within
 from panelformula.models.quantreg.labelled_fit import LabelledFit
-from panelformula.models.quantreg.postestimation.cohort_averages import CohortAverages, event_name
+from panelformula.models.quantreg.postestimation.cohort_averages import (
+    CohortAverages,
+    average,
+    event_name,
+)
 from panelformula.report.numbers import listed
 from panelformula.report.terms import find_term, terms_holding
 
@@ -99,7 +103,7 @@ class EventStudy:
 
     def table(self, estimates: Estimates, alpha: float) -> pd.DataFrame:
         """Return a row for each quantile and event time. A reference is zero, with no error."""
-        table = estimates.combine(self.names, self.weights).table(alpha)
+        table = average(estimates, self.names, self.weights).table(alpha)
         n_vectors = len(estimates.values)
         table.insert(1, "event_time", self.times * n_vectors)
         is_reference = np.tile(self.is_reference, n_vectors)
@@ -116,7 +120,7 @@ class EventStudy:
                 "one with Treatment()."
             )
         rows = [self.names.index(name) for name in self.leads]
-        leads = estimates.combine(self.leads, self.weights[rows])
+        leads = average(estimates, self.leads, self.weights[rows])
         return all_zero(leads, self.leads, "No effect before the event")
 
 
