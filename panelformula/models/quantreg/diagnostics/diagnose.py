@@ -19,7 +19,7 @@ from panelformula.models.quantreg.labelled_fit import LabelledFit
 
 def diagnose(fit: LabelledFit, selected: range) -> list[Diagnostic]:
     """Return the checks and notes on the quantiles at the `selected` positions."""
-    return for_fit(fit, _all_checks(fit, selected))
+    return for_fit(fit, staggered_adoption.added_to(fit, _all_checks(fit, selected)))
 
 
 def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
@@ -27,7 +27,6 @@ def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
     yield from sample.diagnose(fit, selected)
     for k in selected:
         yield from core.estimator.diagnose(core.estimates[k])
-    yield from staggered_adoption.diagnose(fit)
     # A projection's errors overlap, which the search for a factor that nobody asked for mistakes.
     if core.horizon is None or fit.binding.factor_choice.method:
         yield from fit.binding.factor_checks

@@ -11,7 +11,7 @@ where :math:`s_{gt}` is the cell's share of the term's observations. So nothing 
 check's size and power come from ``tests/replication/staggered_check.py``.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +50,18 @@ class _Treatment(NamedTuple):
     treated: Bools
 
 
-def diagnose(fit: LabelledFit) -> Iterator[Diagnostic]:
+def added_to(fit: LabelledFit, others: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """Return this check and a fit's others, less the one that would mistake its cause.
+
+    Cohorts' effects that the model omits move their units together, as common shocks would.
+    """
+    checks = list(_diagnose(fit))
+    if any(check.is_caveat for check in checks):
+        others = (check for check in others if check.code != "common-shocks")
+    return [*checks, *others]
+
+
+def _diagnose(fit: LabelledFit) -> Iterator[Diagnostic]:
     """Check each event study and each dummy that switches on for good, or describe ``sunab()``."""
     if cells := cells_of(fit.design):
         yield describe_cells(cells)
@@ -60,7 +71,7 @@ def diagnose(fit: LabelledFit) -> Iterator[Diagnostic]:
 
 
 def diagnose_study(fit: LabelledFit, study: EventStudy) -> Iterator[Diagnostic]:
-    """Check an event study that the user had to name, which `diagnose` could not see."""
+    """Check an event study that the user had to name, which the fit's own check missed."""
     if cells_of(fit.design) is None and _applies(fit) and study.onset is not None:
         treatment = _of_study(fit, study)
         if all(set(known.terms).isdisjoint(treatment.terms) for known in _treatments(fit)):

@@ -78,7 +78,8 @@ def test_cohorts_that_share_one_path_draw_no_caveat(formula, growth):
 
 def test_a_dummy_for_a_growing_effect_draws_a_note_whose_advice_works():
     data = draw(0.0, 1.0)
-    dummy = fit(data, DUMMY, 0.5)
+    with quietly():
+        dummy = fit(data, DUMMY, 0.5)
     advised = fit(data, "y ~ sunab(start, year) + x | id + year", 0.5).aggregate()
     assert "not the average effect" in " ".join(str(dummy.summary()).split())
     truth = data["effect"][data["d"] == 1].mean()
@@ -95,6 +96,7 @@ def test_dummies_built_by_hand_are_checked_once_they_are_named():
     data = draw()
     times = {f"d{k + 6}": k for k in range(-6, 6) if k != -1}
     data = data.assign(**{name: 1 * (data["k"] == k) for name, k in times.items()})
-    result = fit(data, f"y ~ x + {' + '.join(times)} | id + year", 0.5, estimator="moments")
+    with quietly():
+        result = fit(data, f"y ~ x + {' + '.join(times)} | id + year", 0.5, estimator="moments")
     with pytest.warns(pfm.InferenceWarning, match="staggered"):
         assert "sunab" in result.event_study(times).attrs["caveats"][-1]

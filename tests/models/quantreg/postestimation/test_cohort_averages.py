@@ -57,11 +57,13 @@ def test_the_averages_are_those_of_differences_in_differences(data):
 
 def test_quantiles_have_the_coefficients_of_dummies_built_by_hand(data):
     k = data["year"] - data["start"]
-    cell = (data["start"].astype(str) + k.astype(str)).where(k.notna() & (k != -1), "0")
+    cell = (data["start"].map("g{:g}".format) + k.map("e{:g}".format)).where(k.notna(), "a")
     with quietly():
         result = fit(data, "y ~ sunab(start, year) + z | id + year", [0.3, 0.6])
-        by_hand = fit(data.assign(cell=cell), "y ~ cell + z | id + year", [0.3, 0.6])
-    contrast = {"cell[T.1992.00.0]": 1 / 3, "cell[T.1994.00.0]": 2 / 3}
+        by_hand = fit(
+            data.assign(cell=cell.mask(k == -1, "a")), "y ~ cell + z | id + year", [0.3, 0.6]
+        )
+    contrast = {"cell[T.g1992e0]": 1 / 3, "cell[T.g1994e0]": 2 / 3}
     test = by_hand.t_test(contrast)
     on_impact = result.event_study().query("event_time == 0")
     np.testing.assert_allclose(on_impact[["estimate", "std_error"]].T, [test.effect, test.sd], 1e-3)
@@ -143,7 +145,9 @@ def test_gaps_in_the_calendar_and_in_the_controls(data, expected):
     late_gap = data[(data["year"] < 1995) | data["start"].notna()]
     with pytest.warns(pfm.DataWarning, match="60 observations were dropped, since no control"):
         pfm.quantreg(FORMULA, late_gap)
-    np.testing.assert_allclose(mean_fit(late_gap).aggregate("event").params[:4], expected["estimate"][:4])
+    np.testing.assert_allclose(
+        mean_fit(late_gap).aggregate("event").params[:4], expected["estimate"][:4]
+    )
 
 
 @pytest.mark.parametrize(
@@ -155,7 +159,11 @@ def test_gaps_in_the_calendar_and_in_the_controls(data, expected):
         ("y ~ sunab(start, year) | id", pfm.FormulaError, "period fixed effects"),
         ("y ~ sunab(start, year)", pfm.FormulaError, "needs the unit"),
         ("lead(y) ~ sunab(start, year) | id + year", pfm.FormulaError, "lead"),
-        ("y ~ I(year >= start) + sunab(start, year) | id + year", pfm.EstimationError, "other term"),
+        (
+            "y ~ I(year >= start) + sunab(start, year) | id + year",
+            pfm.EstimationError,
+            "other term",
+        ),
         ("y ~ sunab(year, year) | id + year", pfm.DataError, "same in all"),
         ("y ~ sunab(never, year) | id + year", pfm.DataError, "no unit starts"),
         ("y ~ sunab(at_once, year) | id + year", pfm.DataError, "no controls"),
