@@ -16,6 +16,8 @@ from panelformula._typing import Bools, Floats, Ints
 from panelformula.linalg.products import inner
 
 # Under this, building a sparse matrix costs more than it saves.
+_MIN_SPARSE_ROWS = 15_000
+# Under this, a copy is too quick to be worth letting other threads run.
 _MANY_ROWS = 50_000
 # numpy's reduceat pays a call for each group, which dominates below about this length.
 _SHORT_GROUP = 20
@@ -82,7 +84,7 @@ class Groups:
                 return np.einsum("...t->...", self.table(values))
             return np.einsum("...nt,nt->...n", self.table(values), self.table(weights))
         values = values if weights is None else values * weights
-        many_and_short = _MANY_ROWS < values.shape[-1] < _SHORT_GROUP * self.count
+        many_and_short = _MIN_SPARSE_ROWS < values.shape[-1] < _SHORT_GROUP * self.count
         if many_and_short and values.size and values.dtype == np.float64:
             if values.ndim == 1:
                 return self._indicators @ values

@@ -240,14 +240,16 @@ class Band:
         self.size = link.shape[1]
         self._row_lengths = np.diff(link.indptr)
         link_columns = np.append(link.indices, 0).astype(np.intp)
-        self._first_columns = link_columns[link.indptr[:-1]]
-        reach = (link_columns[link.indptr[1:] - 1] - self._first_columns)[self._row_lengths > 0]
+        first_columns = link_columns[link.indptr[:-1]]
+        last_columns = link_columns[link.indptr[1:] - 1]
+        last_columns = np.where(self._row_lengths > 0, last_columns, first_columns)
+        reach = last_columns - first_columns
         rows = sparse.coo_array(pairs).row
         columns = pairs.indices
         self.width = int(max(reach.max(initial=0), np.abs(rows - columns).max(initial=0)))
         self._pair_places = self._places(np.maximum(rows, columns), np.minimum(rows, columns))
-        self._stride = max(self.width + 1, _MIN_STRIDE)
-        self._tile_width = min(self._stride + self.width, self.size)
+        self._tile_starts = self._choose_tiles(first_columns, last_columns)
+        self._tile_width = int((last_columns - self._tile_starts).max(initial=0)) + 1
         tiled_cost = link.shape[0] * self._tile_width * (_WRITE_COST + self._tile_width / 2)
         sparse_cost = _SPARSE_TERM * np.square(self._row_lengths, dtype=float).sum()
         self._is_tiled = tiled_cost < sparse_cost
@@ -285,6 +287,20 @@ class Band:
             flat[self._places(product.row, product.col)] -= product.data
         return band
 
+    def _choose_tiles(self, first_columns: Ints, last_columns: Ints) -> Ints:
+        """Return the column at which each row's tile starts.
+
+        Tiles start a band's width apart, and afresh at a column that no row reaches across. With
+        nested fixed effects, such as industry-years, a tile is then just one industry.
+        """
+        opened = np.bincount(first_columns + 1, minlength=self.size + 1)
+        closed = np.bincount(last_columns + 1, minlength=self.size + 1)
+        gaps = np.flatnonzero((opened - closed).cumsum() == 0)
+        gaps = gaps[np.unique(gaps // _MIN_STRIDE, return_index=True)[1]]
+        origins = gaps[np.searchsorted(gaps, first_columns, side="right") - 1]
+        stride = max(self.width + 1, 2 * _MIN_STRIDE)
+        return origins + (first_columns - origins) // stride * stride
+
     def _places(self, rows: Ints, columns: Ints) -> Ints:
         """Return where entries of the lower triangle lie in LAPACK's band storage."""
         return rows + columns.astype(np.intp) * self.width
@@ -292,7 +308,7 @@ class Band:
     @cached_property
     def _tiling(self) -> _Tiling:
         width = self._tile_width
-        starts = np.minimum(self._first_columns // self._stride * self._stride, self.size - width)
+        starts = np.minimum(self._tile_starts, self.size - width)
         order = np.argsort(starts, kind="stable")
         table_rows = np.empty_like(order)
         table_rows[order] = np.arange(len(order))

@@ -14,7 +14,7 @@ from panelformula._typing import Floats
 from panelformula.linalg.products import linear_combination
 
 # Under this, picking out the residuals inside the bandwidth costs more than it saves.
-_MANY_ROWS = 30_000
+_MANY_ROWS = 15_000
 # The coefficients of 1, z^2, z^4, ... by order: the biweight, Galvao and Kato's (2016) kernel, and
 # Chen's (2024).
 _EVEN_COEFFICIENTS = {

@@ -6,10 +6,11 @@ optimum. The interior-point method then needs only the observations that could s
 and the duality gap of the whole problem certifies the answer. `process` does this without units.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Generator, Sequence
 from functools import cached_property
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,6 +70,22 @@ class _InDoubt(NamedTuple):
     unsettled: Bools
 
 
+class _Program(NamedTuple):
+    """The arguments of `interior_point`."""
+
+    layout: Layout
+    y: Floats
+    q: float
+    weights: Floats
+    held: Held | None
+    tol: float
+    maxiter: int
+
+
+# A fit under way. It yields each linear program that it needs, and is sent the solution.
+_Fitting = Generator[_Program, Solution, Solution]
+
+
 class ExactSolver:
     """Minimises the check loss over a layout, at any quantile.
 
@@ -111,30 +128,26 @@ class ExactSolver:
         """
         tol = tol or TOLERANCE
         maxiter = maxiter or MAXITER
-        solutions: list[Solution | None] = [None] * len(quantiles)
-        if self.layout.units is None:
-            if self._worth_screening or len(quantiles) >= _MANY_QUANTILES:
-                solutions = self._screen_pooled(quantiles, tol, maxiter)
-        elif self._worth_screening:
-            near_enough = self._rough_distance(slack) if rough else 0.0
-            solutions = [self._screen(q, tol, maxiter, near_enough) for q in quantiles]
-        unsolved = [q for q, solution in zip(quantiles, solutions, strict=True) if not solution]
-        in_full = self._solve_in_full(unsolved, tol, maxiter)
-        return [solution or next(in_full) for solution in solutions]
+        screened: Sequence[Solution | None] = [None] * len(quantiles)
+        is_pooled = self.layout.units is None and len(self.layout.x) > 0
+        if is_pooled and (self._worth_screening or len(quantiles) >= _MANY_QUANTILES):
+            screened = self._screen_pooled(quantiles, tol, maxiter)
+        near_enough = self._rough_distance(slack) if rough else 0.0
+        unsolved = [q for q, solution in zip(quantiles, screened, strict=True) if not solution]
+        fits = iter(_run_together([self._fit(q, tol, maxiter, near_enough) for q in unsolved]))
+        return [solution or next(fits) for solution in screened]
 
     @staticmethod
-    def solve_stack(
+    def solve_each(
         solvers: Sequence["ExactSolver"],
-        stack: Stack,
         q: float,
         tol: float | None = None,
         maxiter: int | None = None,
     ) -> list[Solution]:
-        """Return what each solver would find alone. The `stack` joins their layouts."""
-        if any(solver._worth_screening for solver in solvers):
-            return [solver.solve(q, tol, maxiter) for solver in solvers]
-        quantiles = [q] * len(solvers)
-        return _solve_side_by_side(solvers, stack, quantiles, tol or TOLERANCE, maxiter or MAXITER)
+        """Fit one quantile of several small samples, each as its own solver would."""
+        tol = tol or TOLERANCE
+        maxiter = maxiter or MAXITER
+        return _run_together([solver._fit(q, tol, maxiter) for solver in solvers])
 
     @property
     def is_slow(self) -> bool:
@@ -153,24 +166,15 @@ class ExactSolver:
         simplex_steps = layout.block_size * np.log(layout.n_rows / layout.units.count)
         return layout.factors is None or (is_large and simplex_steps <= _MAX_SIMPLEX_STEPS)
 
-    def _solve_in_full(
-        self, quantiles: Sequence[float], tol: float, maxiter: int
-    ) -> Iterator[Solution]:
-        """Yield each quantile's fit to all the observations; side by side, if those are few."""
-        for members in group_into_stacks([self.layout] * len(quantiles)):
-            group = [quantiles[k] for k in members]
-            if len(group) > 1:
-                stack = Stack.of([self.layout] * len(group))
-                yield from _solve_side_by_side([self] * len(group), stack, group, tol, maxiter)
-            else:
-                solution = interior_point(
-                    self.layout, self.y, group[0], self.weights, tol=tol, maxiter=maxiter
-                )
-                yield self._with_unit_quantiles(group[0], solution)
-
-    def _with_unit_quantiles(self, q: float, solution: Solution) -> Solution:
-        """Put each unit effect at its own quantile, which settles the choice among equal optima."""
+    def _fit(self, q: float, tol: float, maxiter: int, near_enough: float = 0.0) -> _Fitting:
+        """Screen a panel if that pays, and otherwise or failing that solve all the observations."""
+        if self.layout.units and self._worth_screening:
+            screened = yield from self._screen(q, tol, maxiter, near_enough)
+            if screened:
+                return screened
+        solution = yield _Program(self.layout, self.y, q, self.weights, None, tol, maxiter)
         if self.layout.units and self.layout.factors is None:
+            # Each unit effect is put at its own quantile, which settles the choice among optima.
             return solution._replace(resid=self._profile(q, solution.shared).resid)
         return solution
 
@@ -184,8 +188,6 @@ class ExactSolver:
         self, quantiles: Sequence[float], tol: float, maxiter: int
     ) -> list[Solution | None]:
         """Return each quantile's optimum, or None where it must be solved in full."""
-        if not len(self.layout.x):
-            return [None] * len(quantiles)
         solver = self._pooled_solver
         solutions = []
         for batch in solver.batches(len(quantiles)):
@@ -214,7 +216,9 @@ class ExactSolver:
             return 0.0
         return _ROUGH * (self.layout.n_shared if has_many_levels(self.layout) else 1)
 
-    def _screen(self, q: float, tol: float, maxiter: int, near_enough: float) -> Solution | None:
+    def _screen(
+        self, q: float, tol: float, maxiter: int, near_enough: float
+    ) -> Generator[_Program, Solution, Solution | None]:
         """Return the certified optimum, or None when too many observations stay in doubt.
 
         A fit whose squared distance from the optimum is under `near_enough` is returned as it is.
@@ -237,7 +241,7 @@ class ExactSolver:
                 break
             if len(doubtful.rows) < _MIN_IN_DOUBT * layout.n_shared:
                 continue
-            part = interior_point(
+            part = yield _Program(
                 layout.take(doubtful.rows),
                 doubtful.resid,
                 q,
@@ -388,16 +392,48 @@ class ExactSolver:
         return gap
 
 
-def _solve_side_by_side(
-    solvers: Sequence[ExactSolver],
-    stack: Stack,
-    quantiles: Sequence[float],
-    tol: float,
-    maxiter: int,
-) -> list[Solution]:
-    """Fit each solver's own quantile to all its observations. The `stack` joins their layouts."""
-    y = np.concatenate([solver.y for solver in solvers])
-    weights = np.concatenate([solver.weights for solver in solvers])
-    q = stack.problem_rows.spread(np.array(quantiles))
-    solutions = interior_point(stack, y, q, weights, tol=tol, maxiter=maxiter).unstack(stack)
-    return list(map(ExactSolver._with_unit_quantiles, solvers, quantiles, solutions))
+def _run_together(fittings: Sequence[_Fitting]) -> list[Solution]:
+    """Run fits so that their linear programs are solved side by side. None affects another."""
+    solutions: dict[int, Solution] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(fittings)))
+    while answers:
+        # Only programs with the same settings can share a stack.
+        waiting: dict[object, dict[int, _Program]] = defaultdict(dict)
+        for j, answer in answers.items():
+            try:
+                program = fittings[j].send(answer)
+                waiting[program.held is None, program.tol, program.maxiter][j] = program
+            except StopIteration as end:
+                solutions[j] = end.value
+        answers = {}
+        for programs in waiting.values():
+            answers.update(zip(programs, _solve_programs(list(programs.values())), strict=True))
+    return [solutions[j] for j in range(len(fittings))]
+
+
+def _solve_programs(programs: Sequence[_Program]) -> list[Solution]:
+    """Solve programs with the same settings, stacking those that are small."""
+    solutions: dict[int, Solution] = {}
+    for members in group_into_stacks([program.layout for program in programs]):
+        if len(members) == 1:
+            solutions[members[0]] = interior_point(*programs[members[0]])
+            continue
+        layouts, y, q, weights, held, tols, maxiters = zip(
+            *(programs[j] for j in members), strict=True
+        )
+        stack = Stack.of(layouts)
+        joint_held = None
+        if held[0]:
+            scores, gradients = zip(*held, strict=True)
+            joint_held = Held(np.concatenate(scores), np.array(gradients))
+        joint = interior_point(
+            stack,
+            np.concatenate(y),
+            stack.problem_rows.spread(np.array(q)),
+            np.concatenate(weights),
+            joint_held,
+            tols[0],
+            maxiters[0],
+        )
+        solutions.update(zip(members, joint.unstack(stack), strict=True))
+    return [solutions[j] for j in range(len(programs))]

@@ -87,7 +87,6 @@ def interior_point(
     y: Floats,
     q: Floats | float,
     weights: Floats,
-    *,
     held: Held | None = None,
     tol: Floats | float = TOLERANCE,
     maxiter: int = MAXITER,

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from panelformula._typing import Floats
-from panelformula.linalg.layout import Stack, group_into_stacks
+from panelformula.linalg.layout import group_into_stacks
 from panelformula.linalg.threads import batches, map_threads
 from panelformula.models.quantreg.estimators.base import Estimate, Tuning
 from panelformula.models.quantreg.estimators.quantile_loss import QuantileLoss
@@ -64,9 +64,8 @@ class Exact(QuantileLoss):
             if len(members) == 1:
                 estimates[members[0]] = group[0].fit(quantiles, tunings[members[0]])
                 continue
-            stack = Stack.of([estimator.layout for estimator in group])
             for k, q in enumerate(quantiles):
-                fits = cls._fit_stack(group, stack, q, [tunings[j][k] for j in members])
+                fits = cls._fit_side_by_side(group, q, [tunings[j][k] for j in members])
                 for j, estimate in zip(members, fits, strict=True):
                     estimates[j].append(estimate)
         return estimates
@@ -87,12 +86,12 @@ class Exact(QuantileLoss):
         ]
 
     @classmethod
-    def _fit_stack(
-        cls, group: Sequence[Self], stack: Stack, q: float, tunings: Sequence[Tuning]
+    def _fit_side_by_side(
+        cls, group: Sequence[Self], q: float, tunings: Sequence[Tuning]
     ) -> list[Estimate]:
-        """Fit one quantile of every sample in a stack."""
+        """Fit one quantile of several small samples."""
         solvers = [estimator.solver for estimator in group]
-        solutions = ExactSolver.solve_stack(solvers, stack, q, tunings[0].tol, tunings[0].maxiter)
+        solutions = ExactSolver.solve_each(solvers, q, tunings[0].tol, tunings[0].maxiter)
         return [
             estimator._estimate(q, tuning, solution, estimator._tied_share(solution.resid))
             for estimator, tuning, solution in zip(group, tunings, solutions, strict=True)

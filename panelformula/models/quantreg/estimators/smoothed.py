@@ -60,13 +60,14 @@ class Smoothed(Exact):
         ]
 
     @classmethod
-    def _fit_stack(
-        cls, group: Sequence[Self], stack: Stack, q: float, tunings: Sequence[Tuning]
+    def _fit_side_by_side(
+        cls, group: Sequence[Self], q: float, tunings: Sequence[Tuning]
     ) -> list[Estimate]:
         common = group[0]._with_kernel(tunings[0])
         solvers = [estimator.solver for estimator in group]
-        exact = ExactSolver.solve_stack(solvers, stack, q, group[0]._start_tolerance(common))
+        exact = ExactSolver.solve_each(solvers, q, group[0]._start_tolerance(common))
         starts, tied = zip(*map(cls._start, group, repeat(q), tunings, exact), strict=True)
+        stack = Stack.of([estimator.layout for estimator in group])
         weights = np.concatenate([estimator.weights for estimator in group])
         [joint] = _descend(stack, weights, [Start.stacked(starts)], common)
         return [

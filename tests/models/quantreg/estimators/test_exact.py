@@ -70,7 +70,7 @@ def screened(monkeypatch):
     screen_pooled = exact.ExactSolver._screen_pooled
 
     def record(*args):
-        found = screen(*args)
+        found = yield from screen(*args)
         outcomes.append(found is not None)
         return found
 
