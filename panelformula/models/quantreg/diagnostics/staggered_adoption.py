@@ -74,7 +74,7 @@ def diagnose_study(fit: LabelledFit, study: EventStudy) -> Iterator[Diagnostic]:
     """Check an event study that the user had to name, which the fit's own check missed."""
     if cells_of(fit.design) is None and _applies(fit) and study.onset is not None:
         treatment = _of_study(fit, study)
-        if all(set(known.terms).isdisjoint(treatment.terms) for known in _treatments(fit)):
+        if all(set(known.terms) != set(treatment.terms) for known in _treatments(fit)):
             yield from _check(fit, treatment)
 
 
