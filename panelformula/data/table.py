@@ -74,7 +74,9 @@ class Table:
             if self.names.count(name) > 1:
                 raise DataError(f"Two columns are called {name!r}. Rename or drop one.")
             # Through pandas, so that a function that writes to the column writes to a copy.
-            return self._frame.iloc[:, self._places[name]].reset_index(drop=True).rename(name)
+            column = self._frame.iloc[:, self._places[name]].set_axis(pd.RangeIndex(self.n_rows))
+            column.name = name
+            return column
         if name not in self.levels:
             raise self.not_found(name)
         level = self.index.get_level_values(self.levels.index(name))

@@ -57,19 +57,17 @@ def levels_in_use(name: str, variable: Variable, rows: Ints | slice) -> pd.Index
     values = variable.values
     used = distinct(values.iloc[rows])[1]
     if variable.coding and variable.coding.levels is not None:
-        order = pd.Index(list(variable.coding.levels)).unique()
-        if len(unlisted := used[~used.isin(order)]):
-            raise DataError(
-                f"{name} has the value {unlisted.tolist()[0]!r}, which its levels= leaves out."
-            )
-    elif isinstance(values.dtype, pd.CategoricalDtype):
-        return used[np.argsort(values.cat.categories.get_indexer(used))]
-    else:
-        try:
-            order = used.sort_values()
-        except TypeError:
-            order = used[np.argsort(used.astype(str))]
-    return order[order.isin(used)]
+        order = pd.Index(variable.coding.levels).unique()
+        positions = places(order, used)
+        if len(unlisted := used[positions < 0].tolist()):
+            raise DataError(f"{name} has the value {unlisted[0]!r}, which its levels= leaves out.")
+        return order[np.unique(positions)]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return used[np.argsort(places(values.cat.categories, used))]
+    try:
+        return used.sort_values()
+    except TypeError:
+        return used[np.argsort(used.astype(str))]
 
 
 def lay_out(
