@@ -255,7 +255,7 @@ def is_long_id(value: Any) -> bool:
 
 def _constants(value: Any) -> list[Any]:
     """Return a constant, or the members of a collection of them. A column has none."""
-    if isinstance(value, _COLLECTIONS) and getattr(value, "ndim", 1):
+    if isinstance(value, _COLLECTIONS) and is_several(value):
         return list(value)
     return [value] if types.is_scalar(value) else []
 
