@@ -14,9 +14,9 @@ from panelformula.solvers.process import quantile_process
 #: The midpoints of a hundred equal bins, at which the conditional quantiles are fitted.
 GRID = (np.arange(100) + 0.5) / 100
 # A draw refits both tails in full, and every third quantile between them. That halves its time, and
-# moves standard errors by about 1% (tests/replication/decompositions.py).
+# moves standard errors by under 2% (tests/benchmarks/distributions.py).
 _REFITTED = np.r_[:9, 9:91:3, 91:100]
-# The predictions made or sorted at one time. These and the next change the speed, not the answer.
+# The predictions made at one time. These and the next change the speed, not the answer.
 _BATCH = 65_536
 _BINS = 16_384
 # A share that equals q on paper can fall short of it by rounding.
@@ -92,15 +92,17 @@ def predicted_quantiles(group: Group, coefficients: Floats, quantiles: Floats) -
 
     total_weight = len(coefficients) * group.weights.sum()
     targets = quantiles * total_weight * (1 - _ROUNDING)
-    return _select(batches, len(coefficients) * len(group.y), targets)
+    capacity = max(len(group.y), _BINS)
+    return _select(batches, len(coefficients) * len(group.y), targets, capacity)
 
 
-def _select(batches: Batches, count: int, targets: Floats) -> Floats:
+def _select(batches: Batches, count: int, targets: Floats, capacity: int) -> Floats:
     """Return the smallest of `count` values at which their running weight reaches each target.
 
-    A histogram says which bins hold the answers, and the search goes on among those bins alone.
+    A histogram says which bins hold the answers, and the search goes on among those bins alone,
+    until no more than `capacity` values are left to sort.
     """
-    if count <= _BATCH:
+    if count <= capacity:
         values, weights = map(np.concatenate, zip(*batches(), strict=True))
         order = np.argsort(values)
         return values[order[_reaching(np.cumsum(weights[order]), targets)]]
@@ -127,12 +129,16 @@ def _select(batches: Batches, count: int, targets: Floats) -> Floats:
     target_bins = _reaching(np.cumsum(masses), targets)
     distinct = np.unique(target_bins)
     answers = np.empty(len(targets))
-    for bins in np.array_split(distinct, min(ceil(counts[distinct].sum() / _BATCH), len(distinct))):
+    n_searches = min(ceil(counts[distinct].sum() / capacity), len(distinct))
+    for bins in np.array_split(distinct, n_searches):
         wanted = np.isin(np.arange(_BINS), bins)
         inside = wanted[target_bins]
         passed_over = np.cumsum(np.where(wanted, 0, masses))[target_bins[inside]]
         answers[inside] = _select(
-            partial(within, wanted), int(counts[bins].sum()), targets[inside] - passed_over
+            partial(within, wanted),
+            int(counts[bins].sum()),
+            targets[inside] - passed_over,
+            capacity,
         )
     return answers
 
