@@ -18,7 +18,7 @@ import panelformula as pfm
 from panelformula.inference.hypotheses import critical_values
 
 QUANTILES = [0.1, 0.5, 0.9]
-#: Observations in each group, observations in a cluster, and whether errors are skewed and weighted.
+#: The size of a group and of a cluster, and whether there are skewed errors and weights.
 DESIGNS = {
     "independent, 500 a group": (500, 1, False),
     "skewed and weighted, 50 clusters of 12": (600, 12, True),
