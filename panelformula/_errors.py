@@ -3,9 +3,13 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_MUTED = ContextVar("warnings are muted", default=False)
 
 
 class PanelFormulaError(ValueError):
@@ -58,8 +62,20 @@ class InferenceWarning(PanelFormulaWarning):
     """An estimate or its interval is less reliable than usual."""
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Give no warnings in this thread, for a caller that refits many times and reports once."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def warn(message: str, category: type[PanelFormulaWarning] = PanelFormulaWarning) -> None:
     """Give a warning that points at the line which called into the package."""
+    if _MUTED.get():
+        return
     frame: FrameType | None = sys._getframe()
     depth = outermost = 1
     while frame is not None:

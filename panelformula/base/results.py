@@ -45,7 +45,69 @@ class Description(NamedTuple):
     correctable: bool = False
 
 
-class Results(ABC):
+class Checked:
+    """Whatever reports on its own checks: results, and forecasts, which have no estimates."""
+
+    @property
+    def _diagnostics(self) -> Sequence[Diagnostic]:
+        """Every check and note."""
+        return ()
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Every reason found to doubt these numbers. Each was also raised as a warning."""
+        return caveats_among(self._diagnostics)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return the checks that were made of this fit and of its correction.
+
+        A check fails only if its fault is both clear and large enough to matter, so one with a
+        small p-value can pass.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each check: ``check``, ``term``, ``statistic``, ``p_value``, ``passed``,
+            ``advice`` and ``code``. A code stays the same across releases, and the manual has an
+            entry for each.
+        """
+        rows = []
+        several = self._several_quantiles
+        for diagnostic in [*self._diagnostics, *self._checks_on_request()]:
+            if diagnostic.is_note:
+                continue
+            check = diagnostic.check
+            if several and diagnostic.quantiles:
+                check += f" at q = {listed(diagnostic.quantiles)}"
+            advice = "" if diagnostic.passed else diagnostic.text
+            outcome = (diagnostic.statistic, diagnostic.p_value, diagnostic.passed)
+            rows.append((check, listed(diagnostic.terms), *outcome, advice, diagnostic.code))
+        return pd.DataFrame(rows, columns=_DIAGNOSTIC_COLUMNS).astype({"passed": bool})
+
+    def _checks_on_request(self) -> Sequence[Diagnostic]:
+        """Return checks that are never caveats, and so are made only for `diagnostics`."""
+        return ()
+
+    @property
+    def _several_quantiles(self) -> bool:
+        """Whether a diagnostic has to say which quantile it is about."""
+        return True
+
+    def _announced(self, earlier: "Checked | None" = None) -> Self:
+        """Raise the caveats as warnings, but not those that `earlier` results have raised."""
+        raise_caveats(self._diagnostics, earlier._diagnostics if earlier is not None else ())
+        return self
+
+    def _with_caveats(
+        self, figure: "Figure", caveats: bool, ax: Any, more: Sequence[Diagnostic] = ()
+    ) -> "Figure":
+        """Write the caveats under a plot, unless the user asked for a clean figure."""
+        if not check_flag("caveats", caveats):
+            return figure
+        return footnote(figure, (*self.caveats, *caveats_among(more)), ax is None)
+
+
+class Results(Checked, ABC):
     """Estimates, the checks behind them, and the facts about the sample.
 
     A family supplies `_estimates` and `_description`, and `_diagnostics` if it checks anything.
@@ -65,11 +127,6 @@ class Results(ABC):
     @abstractmethod
     def _description(self) -> Description:
         """What was fitted."""
-
-    @property
-    def _diagnostics(self) -> Sequence[Diagnostic]:
-        """Every check and note."""
-        return ()
 
     @property
     def params(self) -> Any:
@@ -104,37 +161,6 @@ class Results(ABC):
     def correction(self) -> str | None:
         """The bias correction in these results, if any."""
         return None
-
-    @property
-    def caveats(self) -> tuple[str, ...]:
-        """Every reason found to doubt these numbers. Each was also raised as a warning."""
-        return caveats_among(self._diagnostics)
-
-    def diagnostics(self) -> pd.DataFrame:
-        """Return the checks that were made of this fit and of its correction.
-
-        A check fails only if its fault is both clear and large enough to matter, so one with a
-        small p-value can pass.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each check: ``check``, ``term``, ``statistic``, ``p_value``, ``passed``,
-            ``advice`` and ``code``. A code stays the same across releases, and the manual has an
-            entry for each.
-        """
-        rows = []
-        several = self._several_quantiles
-        for diagnostic in [*self._diagnostics, *self._checks_on_request()]:
-            if diagnostic.is_note:
-                continue
-            check = diagnostic.check
-            if several and diagnostic.quantiles:
-                check += f" at q = {listed(diagnostic.quantiles)}"
-            advice = "" if diagnostic.passed else diagnostic.text
-            outcome = (diagnostic.statistic, diagnostic.p_value, diagnostic.passed)
-            rows.append((check, listed(diagnostic.terms), *outcome, advice, diagnostic.code))
-        return pd.DataFrame(rows, columns=_DIAGNOSTIC_COLUMNS).astype({"passed": bool})
 
     def bias_corrected(self, method: str = "auto") -> Self:
         """Return equal results, since these estimates have no bias that calls for a correction.
@@ -294,13 +320,8 @@ class Results(ABC):
         parts = list(delta_method.derive(self._estimates, expression, alpha, method))
         return delta_method.gather(parts, self.caveats)
 
-    def _checks_on_request(self) -> Sequence[Diagnostic]:
-        """Return checks that are never caveats, and so are made only for `diagnostics`."""
-        return ()
-
     @property
     def _several_quantiles(self) -> bool:
-        """Whether a diagnostic has to say which quantile it is about."""
         return len(self._estimates.values) > 1
 
     def _facts(self) -> Facts:
@@ -359,19 +380,6 @@ class Results(ABC):
                 Column(header, rows, facts, description.fixed_effects, uncorrected, caveats)
             )
         return columns
-
-    def _announced(self, earlier: "Results | None" = None) -> Self:
-        """Raise the caveats as warnings, but not those that `earlier` results have raised."""
-        raise_caveats(self._diagnostics, earlier._diagnostics if earlier is not None else ())
-        return self
-
-    def _with_caveats(
-        self, figure: "Figure", caveats: bool, ax: Any, more: Sequence[Diagnostic] = ()
-    ) -> "Figure":
-        """Write the caveats under a plot, unless the user asked for a clean figure."""
-        if not check_flag("caveats", caveats):
-            return figure
-        return footnote(figure, (*self.caveats, *caveats_among(more)), ax is None)
 
     def _summed_up(self) -> str:
         """Say in a few words how the estimates were made."""

@@ -13,6 +13,7 @@ import pandas as pd
 
 from panelformula._errors import DataError, FormulaError
 from panelformula._options import read_list, suggestion
+from panelformula._typing import Ints
 from panelformula.data.conversion import as_column, as_frame
 from panelformula.report.numbers import listed
 
@@ -87,6 +88,10 @@ class Table:
         table = copy.copy(self)
         table._swapped = columns
         return table
+
+    def take(self, rows: Ints) -> pd.DataFrame:
+        """Return some of the rows, as data that a caller could have given."""
+        return self._frame.iloc[rows]
 
     def not_found(self, name: str) -> FormulaError:
         """Return the error for an absent column, with the likeliest cause."""

@@ -1,5 +1,6 @@
 """A formula bound to its data: the one way from what the caller gave to a `Design`."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +14,7 @@ from panelformula._errors import DataError, FormulaError, OptionError
 from panelformula._options import as_python, check_choice
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.data.accounting import Selection, describe_counts
+from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.calendar.step import read_step
 from panelformula.data.columns import (
     STATA_CODES,
@@ -27,9 +29,10 @@ from panelformula.data.terms import Structure, TermFactor
 from panelformula.formula import matrix, redundancy, sunab
 from panelformula.formula.expressions.evaluate import Variable
 from panelformula.formula.instruments import check_sides
-from panelformula.formula.namespace import unshadowed
+from panelformula.formula.namespace import Namespace, unshadowed
 from panelformula.formula.parsing import factors_of, names_in, parse
-from panelformula.formula.reader import Declared, Reader, assign_roles
+from panelformula.formula.reader import Declared, Reader, Roles, assign_roles
+from panelformula.formula.scope import has_one_a_row
 from panelformula.formula.subset import read_subset
 from panelformula.linalg.groups import constant_within
 from panelformula.report.numbers import counted
@@ -112,6 +115,39 @@ class Source:
                 f"The time column {time.name!r} is a categorical of numbers and labels, such as "
                 f"{labels[0]!r}, so one step is one category and no gap is seen. {STATA_CODES}"
             )
+
+    @one_at_a_time
+    def as_of(self, known: Bools, sample: Bools) -> "Source":
+        """Return the source as it would be if the data had only the `known` rows.
+
+        The `sample` narrows the subset. The unit, the time column and its calendar stay.
+        """
+        assert self.panel.time is not None
+        rows = np.flatnonzero(known)
+        whole = self.reader.table
+        namespace = Namespace(self.reader.namespace)
+        for name, value in self.reader.namespace.items():
+            if has_one_a_row(value, whole.n_rows):
+                is_pandas = isinstance(value, pd.Series | pd.DataFrame)
+                if is_pandas and not value.index.equals(whole.index):
+                    value = value.reindex(whole.index)
+                namespace[name] = value.iloc[rows] if is_pandas else np.asarray(value)[rows]
+        past = copy.copy(self)
+        past.reader = reader = Reader(Table(whole.take(rows)), namespace)
+        effects = [Declared(factors, reader.grouping(factors)) for factors, _ in self.roles.effects]
+        unit = effects[0] if self.absorbs_unit else None
+        if unit is None and self.panel.unit is not None:
+            unit = reader.declare(self.panel.unit.name)
+        units = unit.grouping if unit else None
+        # A unit that only the data's index gives serves lags, and has no other role.
+        unit = unit if self.roles.unit else None
+        past.panel = Panel(units, reader.table.column(self.panel.time.name), fitted=self.panel)
+        past.roles = Roles(unit, effects, past.panel)
+        past._unit = unit.grouping if unit else None
+        past._effects = [effect.grouping for effect in effects]
+        past._weights = None if self._weights is None else self._weights[rows]
+        past.subset = (sample if self.subset is None else sample & self.subset)[rows]
+        return past
 
     @one_at_a_time
     def build(self, groups: Sequence[str] = (), min_rows: int = 2) -> Design:

@@ -57,8 +57,7 @@ class Bootstrap:
         title: str = "Bootstrap",
     ) -> "Bootstrap":
         """Check a caller's options. `option` is the caller's name for the number of draws."""
-        if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-            raise OptionError(f"n_jobs must be a number of processes, or -1; got {n_jobs!r}.")
+        _check_jobs(n_jobs)
         if progress is not None:
             progress = check_flag("progress", progress)
         count = check_count(option, count, 2, MAX_DRAWS)
@@ -95,6 +94,28 @@ class Bootstrap:
         return np.array(draws), dict(failed)
 
 
+def run_each(
+    function: Callable[[Any], Any], items: Sequence[Any], n_jobs: Any, progress: Any, title: str
+) -> list[Any]:
+    """Return `function` of each item, in order, with the workers and progress bar of the draws."""
+    from joblib import delayed
+
+    _check_jobs(n_jobs)
+    if progress is not None:
+        progress = check_flag("progress", progress)
+    outcomes = []
+    with _start_method_left_open(), progress_bar(title, len(items), progress) as bar:
+        for outcome in _run_tasks(map(delayed(function), items), n_jobs):
+            outcomes.append(outcome)
+            bar.update(1)
+    return outcomes
+
+
+def _check_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise OptionError(f"n_jobs must be a number of processes, or -1; got {n_jobs!r}.")
+
+
 def progress_bar(title: str, total: int, progress: bool | None = None) -> Any:
     """Return a context manager with ``update(n)``. With None it shows only in a long run.
 
@@ -120,7 +141,7 @@ def _start_method_left_open() -> Iterator[None]:
             multiprocessing.set_start_method(None, force=True)
 
 
-def _run_tasks(tasks: Iterable[Any], n_jobs: Any) -> Iterable[list[Floats | str]]:
+def _run_tasks(tasks: Iterable[Any], n_jobs: Any) -> Iterable[Any]:
     """Return the results in order: as they come, or at the end if the backend cannot do that."""
     from joblib import Parallel
 
