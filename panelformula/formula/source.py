@@ -28,11 +28,11 @@ from panelformula.data.table import Table, one_at_a_time
 from panelformula.data.terms import Structure, TermFactor
 from panelformula.formula import matrix, redundancy, sunab
 from panelformula.formula.expressions.evaluate import Variable
+from panelformula.formula.expressions.scope import has_one_a_row
 from panelformula.formula.instruments import check_sides
 from panelformula.formula.namespace import Namespace, unshadowed
 from panelformula.formula.parsing import factors_of, names_in, parse
 from panelformula.formula.reader import Declared, Reader, Roles, assign_roles
-from panelformula.formula.scope import has_one_a_row
 from panelformula.formula.subset import read_subset
 from panelformula.linalg.groups import constant_within
 from panelformula.report.numbers import counted

@@ -21,6 +21,7 @@ from panelformula.models.quantreg import plots, summary
 from panelformula.models.quantreg.corrections.subpanels import split
 from panelformula.models.quantreg.diagnostics.common_shocks import cross_sectional_dependence
 from panelformula.models.quantreg.diagnostics.diagnose import diagnose
+from panelformula.models.quantreg.forecasting.predictive import Predictive
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.mean.fit import MeanFit
 from panelformula.models.quantreg.mean.results import LeastSquaresResults
@@ -247,6 +248,43 @@ class LinearResults(RegressionResults):
                 "use predict() for each unit's own quantile."
             )
         return Prediction(self._fit, self._selected, self._estimates, data, self.caveats)
+
+    def predictive(self, data: Any = None) -> Predictive:
+        """Turn each row's predicted quantiles into a whole distribution, a skew t.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows of known units, as for ``predict()``. By default, the rows that were fitted.
+
+        Returns
+        -------
+        Predictive
+            With ``quantile(p)``, ``cdf(y)``, ``pdf(y)``, ``shortfall(p)``, ``plot()``,
+            ``plot_density()`` and ``summary()``.
+
+        Notes
+        -----
+        The fit needs four quantiles or more, such as 0.05, 0.25, 0.75 and 0.95. Predictions that
+        cross are sorted, and counted in ``n_crossed``. Every method describes the skew t, which
+        passes within ``largest_miss`` of the predictions. It takes the coefficients as known.
+
+        References
+        ----------
+        Adrian, T., Boyarchenko, N. and Giannone, D. (2019). Vulnerable growth. *American Economic
+        Review* 109, 1263-1289.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> roads = pfm.datasets.load("driving")
+        >>> result = pfm.quantreg("lead(unem) ~ unem | state", roads).fit([0.1, 0.25, 0.75, 0.9])
+        >>> forecast = result.predictive({"state": [1], "unem": [5.0]})
+        >>> forecast.quantile(0.5).round().tolist()
+        [5.0]
+        """
+        forecast = Predictive(self._fit, self._selected, data, self._diagnostics)
+        return forecast._announced(self)
 
     def least_squares(self) -> LeastSquaresResults:
         """Fit the mean regression on the same sample, fixed effects, weights and clusters.

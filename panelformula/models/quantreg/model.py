@@ -2,10 +2,11 @@
 
 import copy
 from collections.abc import Sequence
+from functools import partial
 from itertools import compress
 from typing import Any
 
-from panelformula._errors import DataError
+from panelformula._errors import DataError, OptionError
 from panelformula._options import (
     MAX_LAGS,
     check_choice,
@@ -25,6 +26,8 @@ from panelformula.models.quantreg.estimators import ESTIMATORS
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.options import Factors, read_factors
 from panelformula.models.quantreg.fit import Fit
+from panelformula.models.quantreg.forecasting.backtest import run_backtest
+from panelformula.models.quantreg.forecasting.backtest_results import Backtest
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.plan import Plan
 from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
@@ -303,3 +306,88 @@ class QuantileModel(Model):
         fit = LabelledFit(self._as_fitted(bound), self._source, bound, found)
         results = QuantileProcessResults if is_several(q) else QuantileResults
         return results(fit, range(len(quantiles)))._announced()
+
+    def backtest(
+        self,
+        q: float | Sequence[float] = 0.5,
+        *,
+        start: Any = None,
+        horizon: int | None = None,
+        bandwidth: float | str | None = None,
+        kernel: int | None = None,
+        penalty: float | None = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> Backtest:
+        """Forecast each period from what was known at the time, and score the forecasts.
+
+        Parameters
+        ----------
+        q : float or list of float
+            The quantiles. With four or more, each forecast also gets a whole distribution.
+        start : optional
+            The first period to forecast from, as a value of the time column. By default, the one
+            halfway through the sample.
+        horizon : int, optional
+            How many periods after its row's date an outcome is known. It is read from ``lead()``
+            in the formula, so give it only for an outcome that you shifted yourself.
+        bandwidth, kernel, penalty, maxiter, tol : optional
+            As in `fit`. A default bandwidth is chosen again in every refit.
+        n_jobs : int
+            The number of processes, which does not change the results. -1 uses every core.
+        progress : bool, optional
+            Show a progress bar. By default it shows after three seconds.
+
+        Returns
+        -------
+        Backtest
+            With ``summary()``, ``tidy()``, ``forecasts`` and ``plot()``.
+
+        Notes
+        -----
+        To forecast the rows of period s at horizon h, the model is refitted on the rows up to
+        ``s - max(h, 1)``, whose outcomes were known by then. Transforms such as ``center()`` are
+        learnt again. A column that you computed from the whole sample is taken as it is. The
+        benchmark is each unit's own quantile over the same rows. The refits are not bias-corrected.
+
+        References
+        ----------
+        Brownlees, C. and Souza, A. B. M. (2021). Backtesting global growth-at-risk. *Journal of
+        Monetary Economics* 118, 312-330.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> roads = pfm.datasets.load("driving")
+        >>> model = pfm.quantreg("lead(unem) ~ unem | state", roads)
+        >>> model.backtest(0.9, start=1996).nobs
+        384
+        """
+        reject_unknown(self.backtest, unknown)
+        quantiles = check_quantiles(q)
+        tuning = {"bandwidth": bandwidth, "kernel": kernel, "penalty": penalty}
+        tuning |= {"maxiter": maxiter, "tol": tol}
+        fit_options.read_tuning(self._method, tuning)
+        if self._factors and self._factors.count != 0:
+            raise OptionError(
+                "backtest() cannot use estimated factors or averages: their values in a period are "
+                "not known until its outcomes are. Leave out factors=, or name observed ones."
+            )
+        refit = partial(_refit, self._method, self._factors, quantiles, tuning)
+        options = {"start": start, "horizon": horizon, "n_jobs": n_jobs, "progress": progress}
+        return run_backtest(self._source, self._bind([]), refit, quantiles, **options)
+
+
+def _refit(
+    method: type[Estimator],
+    factors: Factors | None,
+    quantiles: Sequence[float],
+    tuning: dict[str, Any],
+    source: Source,
+) -> LabelledFit:
+    """Fit a model to other data. Only its predictions are wanted, so nothing is bootstrapped."""
+    model = QuantileModel(source, method, factors)
+    return model.fit(quantiles, cov_type="cluster", progress=False, **tuning)._fit
