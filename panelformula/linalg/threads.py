@@ -1,10 +1,13 @@
 """Sharing large pieces of array work between threads."""
 
+import inspect
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 from math import ceil
 from typing import TypeVar
@@ -76,3 +79,21 @@ def map_threads(
             # After an error or an interrupt, the items not yet begun are dropped.
             for future in futures:
                 future.cancel()
+
+
+def _renew_property_locks() -> None:
+    """Unlock every cached property in a forked process.
+
+    Before Python 3.12, all the instances of a class share one lock for each such property. If
+    another thread was computing one at the fork, the child would wait for it for ever.
+    """
+    for name, module in list(sys.modules.items()):
+        if name.partition(".")[0] in ("panelformula", "formulaic"):
+            for owner in filter(inspect.isclass, vars(module).values()):
+                for member in vars(owner).values():
+                    if isinstance(member, cached_property):
+                        vars(member)["lock"] = threading.RLock()
+
+
+if hasattr(os, "register_at_fork") and sys.version_info < (3, 12):
+    os.register_at_fork(after_in_child=_renew_property_locks)

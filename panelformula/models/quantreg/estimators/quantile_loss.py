@@ -39,17 +39,18 @@ class QuantileLoss(Estimator):
         return regression.without_wild_units() if regression.lags else regression
 
     def density(self, estimate: Estimate) -> Floats:
-        """Return the default density weights, times the row weights."""
-        effects, resid, q = self.effects_at(estimate), estimate.resid, estimate.q
-        sample = self.sample
-        counts = (
-            [effects.block_size * effects.units.count, *effects.levels] if effects.units else []
-        )
-        fitted = sum(compress(counts, sample.distinct_effects)) - len(effects.levels)
+        """Return each observation's weight times its density at a zero residual, (n,)."""
+        effects = self.effects_at(estimate)
+        n_effects = 0
+        if effects.units:
+            counts = [effects.block_size * effects.units.count, *effects.levels]
+            n_effects = sum(compress(counts, self.sample.distinct_effects)) - len(effects.levels)
         if self._has_rare_dummy:
-            return self._pooled_density(estimate, fitted)
-        bandwidth = density_bandwidth(resid, q, sample.uneven_weights, fitted, effects.block_size)
-        return density_weights(effects, resid, q, self.weights, bandwidth)
+            return self._pooled_density(estimate, n_effects)
+        bandwidth = density_bandwidth(
+            estimate.resid, estimate.q, self.sample.uneven_weights, n_effects, effects.block_size
+        )
+        return density_weights(effects, estimate.resid, estimate.q, self.weights, bandwidth)
 
     @cached_property
     def _has_rare_dummy(self) -> bool:
@@ -96,49 +97,67 @@ class QuantileLoss(Estimator):
         return Bread(self.layout, self.basis.to_slopes, density)
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
-        """Return ``(sum w Z Z')^-1 score Z``, less what comes through estimated factors."""
+        r"""Return each observation's influence on the coefficients, (p, n).
+
+        .. math:: \psi_{it} = \Big(\sum w f Z Z'\Big)^{-1} (w_{it} a_{it} Z_{it} - A_t v_{it})
+
+        Here :math:`a` is the score, :math:`f` the density at a zero residual, and :math:`Z` the
+        regressors net of the fixed effects under the weights :math:`w f` (Kato, Galvao and
+        Montes-Rojas 2012). The last term arises only with factors estimated from period means
+        (Chen 2024): :math:`v` is the observation's part in their error, and
+        :math:`A_t = \sum_i w f Z \lambda_i'`.
+
+        With `plug_in`, the density is that of Galvao and Kato (2016, Remark 3.2), the score is
+        ``q - 1[u <= 0]``, and the offset puts ``q (1 - q)`` in the place of its square.
+        """
+        q = estimate.q
         if not plug_in:
             bread = self.bread(estimate, self.density(estimate))
-            rows = self._rows(estimate, bread, estimate.score)
-            return Influence(floored(self, estimate.q, rows, bread.directions), bread.curvature())
-        q, (kernel, bread) = estimate.q, self._plug_in(estimate)
+            rows = self._influence_rows(estimate, bread, estimate.score)
+            return Influence(floored(self, q, rows, bread.directions), bread.curvature())
+        kernel, bread = self._plug_in(estimate)
         score = q - kernel.below
         offset = gram(bread.directions, self.weights**2 * (q * (1 - q) - score**2))
-        return Influence(self._rows(estimate, bread, score), offset=offset)
+        return Influence(self._influence_rows(estimate, bread, score), offset=offset)
 
-    def _rows(self, estimate: Estimate, bread: Bread, score: Floats) -> Iterator[Floats]:
-        pull, periods, through = self.weights * score, self.sample.periods, []
+    def _influence_rows(self, estimate: Estimate, bread: Bread, score: Floats) -> Iterator[Floats]:
+        """Yield the influences on one coefficient after another, in the same array."""
+        weighted_score = self.weights * score
+        periods = self.sample.periods
+        factor_errors = []
         if isinstance(self.factors, PeriodMeans) and self.factors.count:
-            exposure = incidental_bias.fitted_exposure(self, estimate) * bread.density
-            through = list(zip(exposure, self.factors.noise, strict=True))
-        rows = np.empty_like(pull)
+            weighted_loadings = incidental_bias.fitted_exposure(self, estimate) * bread.density
+            factor_errors = list(zip(weighted_loadings, self.factors.noise, strict=True))
+        influence = np.empty_like(weighted_score)
         for direction in bread.directions:
-            np.multiply(direction, pull, out=rows)
-            for loading, noise in through:
+            np.multiply(direction, weighted_score, out=influence)
+            for loading, noise in factor_errors:
                 assert periods is not None
-                rows -= np.bincount(periods, direction * loading).take(periods) * noise
-            yield rows
+                influence -= np.bincount(periods, direction * loading).take(periods) * noise
+            yield influence
 
     def bias(self, estimate: Estimate) -> Statistic:
-        """Add up the biases from unit effects or loadings, further effects and factors."""
+        """Add up the biases from unit effects or loadings, further fixed effects and factors.
+
+        `incidental_bias` has the formula of each.
+        """
         lags = estimate.tuning.lags
-        if lags is None:
-            lags = (
-                1
-                if estimate.tuning.paper
-                else incidental_bias.default_lags(self.sample.mean_length)
-            )
-        parts = (self, estimate, *self._plug_in(estimate))
-        if self.effects.factors is None:
-            terms = (
-                incidental_bias.unit_effects_bias(*parts, lags) * self.sample.distinct_effects[0]
-            )
+        if lags is None and estimate.tuning.paper:
+            lags = 1
+        elif lags is None:
+            lags = incidental_bias.default_lags(self.sample.mean_length)
+        kernel, bread = self._plug_in(estimate)
+        if self.effects.factors is not None:
+            terms = incidental_bias.loadings_bias(self, estimate, kernel, bread, lags)
+        elif self.sample.distinct_effects[0]:
+            terms = incidental_bias.unit_effects_bias(self, estimate, kernel, bread, lags)
         else:
-            terms = incidental_bias.loadings_bias(*parts, lags)
+            # A finer fixed effect holds the units', and its own term counts them.
+            terms = np.zeros_like(bread.directions)
         if self.sample.effects:
-            terms += incidental_bias.further_effects_bias(*parts)
+            terms += incidental_bias.further_effects_bias(self, estimate, kernel, bread)
         if self.factors and self.factors.count:
-            terms += self._factor_bias_terms(*parts[1:])
+            terms += self._factor_bias_terms(estimate, kernel, bread)
         return Statistic.from_terms(terms, self.weights)
 
     def factor_bias(self, estimate: Estimate) -> Statistic | None:
@@ -152,6 +171,7 @@ class QuantileLoss(Estimator):
         return incidental_bias.factors_bias(self, estimate, kernel, bread)
 
     def _plug_in(self, estimate: Estimate) -> tuple[PlugIn, Bread]:
+        """Return the papers' kernel estimates, and the bread under that density."""
         # Only the order-2 kernel keeps each unit's density positive. Galvao and Kato's order 4 is
         # noisier, and with factors Chen's order 8 makes the correction explode.
         layout = self.effects

@@ -1,4 +1,4 @@
-"""The bread of the sandwich: regressors net of the effects under density weights."""
+"""The bread of the sandwich: regressors net of the fixed effects under density weights."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -19,19 +19,26 @@ from panelformula.smoothing.kernels import KERNELS, Kernel
 _FLOOR = 1e-9
 # Galvao and Kato (2016) leave out units with a lower density.
 _PAPER_TRIM = 0.01
+# With a smaller share of the observations left, that trimming is due to the outcome's units.
+_LEAST_KEPT = 0.75
 
 
 class Bread:
-    """How the coefficients answer to each row's score.
+    r"""How the coefficients answer to each observation's score.
+
+    .. math:: \Gamma = \sum_i w_i f_i Z_i Z_i'
+
+    :math:`Z` is the residual of the layout's r orthonormal regressors on the fixed effects, under
+    the weights :math:`w f`.
 
     Attributes
     ----------
-    density
-        The row weights times the density weights, ``w``.
-    inverse
-        ``(sum w Z Z')^-1``, taking basis coordinates to the caller's coefficients.
-    directions
-        `inverse` times ``Z``, (p, n): a row's influence for each unit of its score.
+    density : (n,) array
+        The observations' weights times their densities at a zero residual, :math:`w f`.
+    inverse : (p, r) array
+        :math:`\Gamma^{-1}`, with its rows turned into the caller's p coefficients.
+    directions : (p, n) array
+        :math:`\Gamma^{-1} Z`: an observation's influence for each unit of its weighted score.
     """
 
     def __init__(self, layout: Layout, to_slopes: Floats, density: Floats) -> None:
@@ -41,12 +48,13 @@ class Bread:
             z = BlockSolve(layout.without_slopes, density).residuals(z)
         hessian = gram(z, density)
         self.inverse = to_slopes @ np.linalg.pinv(hessian, rcond=1e-14, hermitian=True)
-        self.directions = (linear_combination if z is layout.x else combine_in_place)(
-            self.inverse, z
-        )
+        if z is layout.x:
+            self.directions = linear_combination(self.inverse, z)
+        else:
+            self.directions = combine_in_place(self.inverse, z)
 
     def curvature(self) -> Iterator[Floats]:
-        """Yield, for each coefficient, each row's part of the density behind it."""
+        """Yield, for each coefficient, each observation's part of the density behind it."""
         parts = np.empty_like(self.density)
         for direction in self.directions:
             yield np.multiply(np.square(direction, out=parts), self.density, out=parts)
@@ -54,7 +62,7 @@ class Bread:
 
 @dataclass(frozen=True)
 class PlugIn:
-    """The papers' kernel estimates at a zero residual, one a row."""
+    """The papers' kernel estimates at a zero residual, each of shape (n,)."""
 
     bandwidth: float
     density: Floats
@@ -77,7 +85,7 @@ class PlugIn:
     def trimmed(self, units: Groups, weights: Floats) -> "PlugIn":
         """Take away the density of units whose mean density is under Galvao and Kato's 0.01."""
         kept = units.spread(units.mean(self.density, weights) > _PAPER_TRIM)
-        if kept.mean() < 0.75:
+        if kept.mean() < _LEAST_KEPT:
             raise EstimationError(
                 f'bandwidth="paper" leaves out units whose density is under {_PAPER_TRIM}, which '
                 f"at this outcome's scale is {1 - kept.mean():.0%} of the observations. Rescale "
