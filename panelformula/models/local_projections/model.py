@@ -1,6 +1,7 @@
 """`local_projections` and the model that it returns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -12,13 +13,11 @@ from panelformula._options import (
     is_several,
     reject_unknown,
 )
-from panelformula.base.diagnostics import (
-    held_back,
-)
+from panelformula.base.diagnostics import held_back
+from panelformula.data.conversion import as_frame
 from panelformula.formula.namespace import capture
 from panelformula.formula.parsing import at_horizon, parse
-from panelformula.models.local_projections.fit import as_projection, naming
-from panelformula.models.local_projections.results import LocalProjectionResults
+from panelformula.models.local_projections.results import LocalProjectionResults, naming_horizon
 from panelformula.models.quantreg.factors.options import Factors
 from panelformula.models.quantreg.model import QuantileModel, build_model
 
@@ -69,7 +68,7 @@ def local_projections(
     that it can. Standard errors are Driscoll and Kraay's by default.
 
     With unit fixed effects there is a Nickell bias that grows with h, even with no lagged outcome.
-    ``bias_corrected()`` removes its leading part by the split-panel jackknife.
+    ``bias_corrected()`` removes it with a model of how the regressors respond to the error.
 
     References
     ----------
@@ -86,17 +85,27 @@ def local_projections(
     >>> model = pfm.local_projections(formula, roads, horizons=range(3), cumulative=True)
     >>> result = model.fit(0.5).bias_corrected()
     >>> result.nobs.tolist(), result.correction
-    ([1152, 1104, 1056], 'jackknife')
+    ([1152, 1104, 1056], 'simulation')
     """
     reject_unknown(local_projections, unknown)
-    parsed, cumulative = parse(formula), check_flag("cumulative", cumulative)
-    namespace, models = capture(formula, subset), {}
+    parsed = parse(formula)
+    cumulative = check_flag("cumulative", cumulative)
+    namespace = capture(formula, subset)
+    horizons = _read_horizons(horizons)
+    # Converted once, so that all the horizons share one table.
+    table = as_frame(data)
     sample = {"unit": unit, "time": time, "step": step, "weights": weights, "subset": subset}
-    for horizon in _read_horizons(horizons):
-        with naming(horizon):
+    models = {}
+    for horizon in horizons:
+        if not horizon and not cumulative and parsed.outcome.expr in map(str, parsed.regressors):
+            raise OptionError(
+                "The outcome is itself a regressor, so at horizon 0 it would explain itself. "
+                "To fit this model, start horizons= at 1."
+            )
+        with naming_horizon(horizon):
             shifted = at_horizon(formula, horizon, cumulative)
             models[horizon] = build_model(
-                shifted, data, namespace, factors, estimator, missing=missing, **sample
+                shifted, table, namespace, factors, estimator, missing=missing, **sample
             )
     return LocalProjections(parsed.text, parsed.outcome.expr, cumulative, models)
 
@@ -107,10 +116,10 @@ def _read_horizons(horizons: Any) -> list[int]:
         raise OptionError(
             f"horizons must list the periods ahead, as range(9) or [1, 4, 8] do; got {horizons!r}."
         )
-    found = sorted(check_count("A horizon", each, 0, MAX_HORIZON) for each in given)
-    if len(set(found)) < len(found):
+    ordered = sorted(check_count("A horizon", horizon, 0, MAX_HORIZON) for horizon in given)
+    if len(set(ordered)) < len(ordered):
         raise OptionError("horizons repeats a horizon. Give each one once.")
-    return found
+    return ordered
 
 
 class LocalProjections:
@@ -125,7 +134,9 @@ class LocalProjections:
     def __init__(
         self, formula: str, outcome: str, cumulative: bool, models: dict[int, QuantileModel]
     ) -> None:
-        self.formula, self.endog_names, self.cumulative = formula, outcome, cumulative
+        self.formula = formula
+        self.endog_names = outcome
+        self.cumulative = cumulative
         self._models = models
 
     def fit(self, q: float | Sequence[float] = 0.5, **options: Any) -> LocalProjectionResults:
@@ -145,10 +156,13 @@ class LocalProjections:
         """
         if options.get("cov_type") is None:
             options["cov_type"] = "driscoll-kraay" if options.get("cluster") is None else "cluster"
-        q, fits = check_quantiles(q) if is_several(q) else q, {}
+        if is_several(q):
+            q = check_quantiles(q)
+        fits = {}
         for horizon, model in self._models.items():
-            with naming(horizon), held_back():
-                fits[horizon] = as_projection(model.fit(q, **options)._fit, horizon)
+            with naming_horizon(horizon), held_back():
+                fit = model.fit(q, **options)._fit
+            fits[horizon] = replace(fit, core=fit.core.at_horizon(horizon))
         return LocalProjectionResults(self, fits, is_several(q))._announced()
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """The results of `local_projections`."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import OptionError, UnknownQuantileError
+from panelformula._errors import DataError, EstimationError, OptionError, UnknownQuantileError
 from panelformula._options import check_flag, check_share
 from panelformula.base.diagnostics import (
     Diagnostic,
@@ -21,7 +22,6 @@ from panelformula.data.accounting import sample_facts
 from panelformula.inference import hypotheses
 from panelformula.inference.estimates import Estimates
 from panelformula.models.local_projections import bands
-from panelformula.models.local_projections.fit import naming
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation import path_plots
 from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
@@ -38,6 +38,15 @@ class UnknownHorizonError(OptionError, KeyError):
     """Results were indexed by a horizon that was not fitted."""
 
     __str__ = UnknownQuantileError.__str__
+
+
+@contextmanager
+def naming_horizon(horizon: int) -> Iterator[None]:
+    """Say at which horizon the data fell short."""
+    try:
+        yield
+    except (DataError, EstimationError) as error:
+        raise type(error)(f"At horizon {horizon}: {error}") from error
 
 
 class LocalProjectionResults(Results):
@@ -182,8 +191,9 @@ class LocalProjectionResults(Results):
         Parameters
         ----------
         method : {"auto", "jackknife", "simulation", "analytical"}
-            With unit fixed effects "auto" is the split-panel jackknife. The other two can miss the
-            bias that grows with the horizon, and draw a caveat.
+            "auto" is the simulation, which here also models how later regressors respond to the
+            error. With factors, or an estimator that has no simulation, it is the jackknife. The
+            analytical correction can miss the bias that grows with the horizon, and draws a caveat.
 
         Returns
         -------
@@ -191,7 +201,7 @@ class LocalProjectionResults(Results):
         """
         fits = {}
         for horizon, fit in self._fits.items():
-            with naming(horizon):
+            with naming_horizon(horizon):
                 fits[horizon] = fit.corrected(method)
         return LocalProjectionResults(self._model, fits, self._several)._announced(self)
 

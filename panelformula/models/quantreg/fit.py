@@ -11,9 +11,14 @@ from panelformula._typing import Bools, Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.inference.covariances.base import Uncertainty
 from panelformula.inference.influence import Measure
-from panelformula.models.quantreg.corrections import CORRECTIONS, diagnostics
-from panelformula.models.quantreg.corrections.choice import Choice, by_design, by_halves
+from panelformula.models.quantreg.corrections import CORRECTIONS
+from panelformula.models.quantreg.corrections import choice as rules
+from panelformula.models.quantreg.corrections.base import Correction
+from panelformula.models.quantreg.corrections.choice import Choice
 from panelformula.models.quantreg.corrections.halves import Halves, compare_halves
+from panelformula.models.quantreg.corrections.jackknife import Jackknife, ShuffledJackknife
+from panelformula.models.quantreg.corrections.ordering import order_matters
+from panelformula.models.quantreg.diagnostics import correction_checks
 from panelformula.models.quantreg.diagnostics.common_shocks import common_shocks
 from panelformula.models.quantreg.diagnostics.thin_tails import enough_beyond
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
@@ -55,101 +60,118 @@ class Fit:
     choice: Choice | None = None
     subpanels: Floats | None = None
     horizon: int | None = None
-    _corrections: dict[str, "Fit"] = field(default_factory=dict)
+    _corrections: dict[type[Correction], "Fit"] = field(default_factory=dict)
 
     @classmethod
     def of(cls, estimator: Estimator, plan: Plan) -> "Fit":
         """Fit the plan's quantiles and measure their sampling error."""
-        none = np.zeros_like(estimator.kept)
-        refit = partial(refitter, estimator, plan, None, none)
-        estimates, params, error, measure = plan.run(estimator, refit)
-        converged = np.array([each.converged for each in estimates])
+        uncorrected = np.zeros_like(estimator.kept)
+        refit = partial(refitter, estimator, plan, None, uncorrected)
+        estimates, params, uncertainty, measure = plan.run(estimator, refit)
+        converged = np.array([estimate.converged for estimate in estimates])
+        checks: list[Diagnostic] = []
         exposed = estimator.sample.periods is not None and not plan.covariance.allows_common_shocks
-        exposed = exposed and estimator.kind.common_slopes
-        checks = (
-            tuple(common_shocks(estimator, plan.quantiles, plan.covariance.clusters))
-            if exposed
-            else ()
+        if exposed and estimator.kind.common_slopes:
+            checks += common_shocks(estimator, plan.quantiles, plan.covariance.clusters)
+        checks += _one_root(estimator, estimates, uncertainty)
+        if estimator.kind.incidental:
+            checks += enough_beyond(estimator, estimates)
+        return cls(
+            estimator,
+            plan,
+            estimates,
+            params,
+            uncertainty,
+            converged,
+            corrected=uncorrected,
+            measure=measure,
+            checks=tuple(checks),
         )
-        checks += tuple(_one_root(estimator, estimates, error))
-        checks += tuple(enough_beyond(estimator, estimates)) if estimator.kind.incidental else ()
-        found = params, error, converged, none
-        return cls(estimator, plan, estimates, *found, measure=measure, checks=checks)
+
+    def at_horizon(self, horizon: int) -> "Fit":
+        """Mark the fit as a local projection's, which changes how it is corrected and checked."""
+        return replace(self, horizon=horizon, _corrections={})
 
     def correct(self, method: str) -> "Fit":
-        """Return the fit with its bias removed. Each method is worked out once."""
-        if method not in self._corrections:
-            self._corrections[method] = self._chosen() if method == "auto" else self._apply(method)
-        return self._corrections[method]
+        """Return the fit with its bias removed."""
+        if method != "auto":
+            return self._corrected_by(CORRECTIONS[method])
+        chosen = self._choose()
+        if chosen.method is None:
+            return replace(self, choice=chosen, _corrections={})
+        correction = CORRECTIONS[chosen.method]
+        if correction is Jackknife and order_matters(self.estimator):
+            correction = ShuffledJackknife
+        return replace(self._corrected_by(correction), choice=chosen)
 
     @cached_property
-    def _halves(self) -> Halves | None:
+    def halves(self) -> Halves | None:
+        """How alike the panel's halves in time are. None if they cannot be fitted."""
+        if not self.estimator.sample.absorbs_unit:
+            return None
         try:
-            return compare_halves(self.estimator) if self.estimator.sample.absorbs_unit else None
+            return compare_halves(self.estimator, self.horizon)
         except EstimationError:
             return None
 
-    def _chosen(self) -> "Fit":
+    @property
+    def jackknife_suits(self) -> bool:
+        """Whether the jackknife is worth advising: it would draw no caveat about the design."""
+        plain = self.plain or self
         estimator = self.estimator
-        chosen = by_design(estimator, self.plan.quantiles)
-        if chosen is None:
-            chosen = by_halves(estimator, self._halves)
-            if chosen.method == "jackknife" and not self._jackknife_holds():
-                chosen = Choice("simulation", "a subpanel tells too little about some term")
-        return replace(
-            self.correct(chosen.method) if chosen.method else self, _corrections={}, choice=chosen
-        )
+        if self.horizon is not None or order_matters(estimator):
+            return False
+        if not estimator.sample.absorbs_unit or rules.unhalved_share(estimator) > rules.UNHALVED:
+            return False
+        if max(rules.thinness(estimator, q) for q in self.plan.quantiles) > rules.TOO_THIN:
+            return False
+        return rules.by_halves(estimator, plain.halves).method == "jackknife"
+
+    def _choose(self) -> Choice:
+        by_design = rules.by_design(self.estimator, self.plan.quantiles, self.horizon)
+        if by_design:
+            return by_design
+        by_halves = rules.by_halves(self.estimator, self.halves)
+        if by_halves.method == "jackknife" and not self._jackknife_holds():
+            return rules.UNINFORMATIVE_HALF
+        return by_halves
 
     def _jackknife_holds(self) -> bool:
-        """Say whether every subpanel can be fitted, and has several clusters for each term."""
+        """Say whether every subpanel can be fitted, and tells enough about each term."""
         try:
-            found = self.correct("jackknife")
+            jackknifed = self._corrected_by(Jackknife)
         except EstimationError:
             return False
-        narrower = found.uncertainty.narrow & ~self.uncertainty.narrow
-        return bool(found.corrected[self.estimator.kept].all() and not narrower.any())
+        kept = self.estimator.kept
+        narrower = jackknifed.uncertainty.narrow & ~self.uncertainty.narrow
+        noisier = jackknifed.uncertainty.errors > rules.NOISY * self.uncertainty.errors
+        return bool(jackknifed.corrected[kept].all() and not (narrower | noisier)[:, kept].any())
 
-    def _apply(self, method: str) -> "Fit":
-        estimator, plan = self.estimator, self.plan
+    def _corrected_by(self, correction: type[Correction]) -> "Fit":
+        """Return the fit under one correction. Each is worked out once."""
+        if correction in self._corrections:
+            return self._corrections[correction]
+        estimator = self.estimator
+        plan = self.plan
         measure = self.measure or plan.measure(estimator, self.estimates)
-        found = CORRECTIONS[method](plan, estimator, self.estimates, measure).apply()
-        refit = refitter(estimator, plan, found.expansion or method, found.reached)
-        error = plan.covariance.estimate(found.combination, refit).plus(found.noise)
-        params = found.combination.total("params")
-        return replace(
+        outcome = correction(plan, estimator, self.estimates, measure, self.horizon).apply()
+        refit = refitter(estimator, plan, outcome.expansion or correction, outcome.reached)
+        corrected = replace(
             self,
-            params=params,
-            uncertainty=error,
-            converged=found.converged & self.converged,
-            corrected=found.reached,
-            correction=method,
+            params=outcome.combination.total("params"),
+            uncertainty=plan.covariance.estimate(outcome.combination, refit).plus(outcome.noise),
+            converged=outcome.converged & self.converged,
+            corrected=outcome.reached,
+            correction=correction.name,
             # A copy, so that no cycle of references keeps the arrays alive.
             plain=replace(self, _corrections={}),
             measure=None,
-            checks=(*self.checks, *found.checks, *self._checks(method, params, error)),
-            subpanels=np.array([each.params for each in found.combination.measures[1:]]),
+            subpanels=np.array([half.params for half in outcome.combination.measures[1:]]),
             _corrections={},
         )
-
-    def _checks(self, method: str, params: Floats, error: Uncertainty) -> Iterator[Diagnostic]:
-        """Check a correction against the design. A bootstrap's draws have no need of this."""
-        estimator, ks = self.estimator, slice(len(self.estimates))
-        if not (estimator.sample.absorbs_unit and estimator.within):
-            return
-        yield from diagnostics.stable(estimator, self.plan.quantiles, params[ks])
-        if not estimator.kind.common_slopes:
-            return
-        yield from diagnostics.uncorrelated_errors(estimator)
-        if method != "simulation" and estimator.kind.incidental:
-            yield from diagnostics.enough_periods(estimator, self.plan.quantiles)
-        if method != "jackknife":
-            yield from diagnostics.no_feedback(estimator)
-        elif self._halves:
-            yield from diagnostics.like_halves(estimator, self._halves)
-        if method == "analytical":
-            yield from diagnostics.nickell_removed(
-                estimator, (self.params - params)[ks], error.errors[ks]
-            )
+        checks = (*self.checks, *outcome.checks, *correction_checks.diagnose(self, corrected))
+        self._corrections[correction] = replace(corrected, checks=checks)
+        return self._corrections[correction]
 
     def resid(self, k: int) -> Floats:
         """Return one quantile's residuals."""
@@ -163,12 +185,12 @@ class Fit:
 
 
 def _one_root(
-    estimator: Estimator, estimates: Sequence[Estimate], error: Uncertainty
+    estimator: Estimator, estimates: Sequence[Estimate], uncertainty: Uncertainty
 ) -> Iterator[Diagnostic]:
     """Check that instrumented equations have no second solution. The statistic is its slope."""
     for k, estimate in enumerate(estimates if estimator.sample.n_endogenous else ()):
-        other = next(estimator.other_roots(estimate, error.errors[k]), estimate.params)
-        distance = np.abs(other - estimate.params) / (error.errors[k] + 1e-300)
+        other = next(estimator.other_roots(estimate, uncertainty.errors[k]), estimate.params)
+        distance = np.abs(other - estimate.params) / (uncertainty.errors[k] + 1e-300)
         distance[: len(estimator.sample.exogenous)] = -1
         term = int(distance.argmax())
         yield Diagnostic(

@@ -11,8 +11,7 @@ from panelformula._typing import Bools, Floats
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances.base import Refit
 from panelformula.linalg.groups import Groups
-from panelformula.models.quantreg.corrections import CORRECTIONS
-from panelformula.models.quantreg.corrections.base import Expansion
+from panelformula.models.quantreg.corrections.base import Correction, Expansion
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator, Tuning
 from panelformula.models.quantreg.plan import Plan
 
@@ -23,7 +22,7 @@ _MANY_OBSERVATIONS = 10_000
 def refitter(
     estimator: Estimator,
     plan: Plan,
-    correction: str | Expansion | None,
+    correction: type[Correction] | Expansion | None,
     reached: Bools,
     estimates: Sequence[Estimate] = (),
 ) -> Refit:
@@ -52,7 +51,7 @@ class _Refit:
 
     method: type[Estimator]
     plan: Plan
-    correction: str | Expansion | None
+    correction: type[Correction] | Expansion | None
     in_basis: Bools
     kept: Bools
     reached: Bools
@@ -76,7 +75,7 @@ class _Refit:
         if isinstance(self.correction, Expansion):
             params -= [self.correction.at(sample) for sample in samples]
         elif self.correction:
-            kind = CORRECTIONS[self.correction]
+            kind = self.correction
             corrections = list(map(partial(kind, plan), estimators, estimates, measures))
             corrected = kind.apply_each(corrections, self.reached)
             params = np.array([fit.combination.total("params") for fit in corrected])

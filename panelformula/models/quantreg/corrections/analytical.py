@@ -14,11 +14,9 @@ class Analytical(Correction):
 
     def apply(self, wanted: Bools | bool = True) -> Corrected:
         """Correct every coefficient."""
-        params, sums, covariance = (
-            self.full.params.copy(),
-            self.full.sums.copy(),
-            self.plan.covariance,
-        )
+        params = self.full.params.copy()
+        sums = self.full.sums.copy()
+        covariance = self.plan.covariance
         for k, estimate in enumerate(self.estimates):
             bias = self.estimator.bias(estimate)
             params[k] -= bias.value
@@ -26,6 +24,6 @@ class Analytical(Correction):
                 sums[k] -= list(map(covariance.clusters.adder(), bias.rows))
         return Corrected(
             Combination.of(self.full._replace(params=params, sums=sums)),
-            np.ones(params.shape[1], dtype=bool),
-            np.ones(len(self.estimates), dtype=bool),
+            reached=np.ones(params.shape[1], dtype=bool),
+            converged=np.ones(len(self.estimates), dtype=bool),
         )

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.data.panel_data import PanelData
@@ -17,7 +18,8 @@ from panelformula.models.quantreg.plan import Plan
 # With many levels, a few go on sliding for two thirds of a smoothed fit's steps. Stopping once each
 # is within this many standard errors moves the slopes by less than the loss's own stationary points
 # differ. Under this many observations there is no time to save.
-_SLACK, _LARGE = 0.1, 50_000
+_SLACK = 0.1
+_LARGE = 50_000
 
 
 class Expansion(NamedTuple):
@@ -53,7 +55,10 @@ class Corrected(NamedTuple):
 
 @dataclass(frozen=True)
 class Correction:
-    """A method bound to an uncorrected fit, whose measure is `full`."""
+    """A method bound to an uncorrected fit, whose measure is `full`.
+
+    `horizon` is that of a local projection, and otherwise None.
+    """
 
     name: ClassVar[str]
     title: ClassVar[str]
@@ -62,6 +67,7 @@ class Correction:
     estimator: Estimator
     estimates: Sequence[Estimate]
     full: Measure
+    horizon: int | None = None
 
     def apply(self, wanted: Bools | bool = True) -> Corrected:
         """Remove the bias, of the `wanted` coefficients at least."""
@@ -70,11 +76,33 @@ class Correction:
     @classmethod
     def apply_each(cls, corrections: Sequence[Self], wanted: Bools) -> list[Corrected]:
         """Correct several samples' fits, as `apply` would each. A subclass may do that faster."""
-        return [each.apply(wanted) for each in corrections]
+        return [correction.apply(wanted) for correction in corrections]
 
     @property
     def tunings(self) -> list[Tuning]:
         """Each quantile's tuning, for fits to subpanels or to simulated panels."""
         layout = self.estimator.layout
-        slack = _SLACK * (layout.n_rows >= _LARGE and has_many_levels(layout))
-        return [replace(each.tuning, slack=slack) for each in self.estimates]
+        slack = _SLACK if layout.n_rows >= _LARGE and has_many_levels(layout) else 0.0
+        return [replace(estimate.tuning, slack=slack) for estimate in self.estimates]
+
+
+def estimator_for_short_units(estimator: Estimator) -> str | None:
+    """Name the estimator that fits this model without fixed effects, and so suits any length."""
+    if estimator.factors or estimator.mean_regression.lags or not estimator.sample.absorbs_unit:
+        return None
+    return "nonadditive" if estimator.sample.n_endogenous else "mundlak"
+
+
+def too_short(estimator: Estimator, correction: str, needed: int) -> EstimationError:
+    """Return the refusal of a correction that needs longer units than the panel has."""
+    longest = estimator.mean_regression.units.sizes.max()
+    message = (
+        f"The units are too short for the {correction}, which needs some with {needed} "
+        f"observations or more, and the longest has {longest}."
+    )
+    simulates = "simulation" in estimator.accepts.corrections and estimator.basis.kept.any()
+    if simulates and longest >= estimator.effects.block_size + 2:
+        message += ' Use bias_corrected("simulation").'
+    elif other := estimator_for_short_units(estimator):
+        message += f' Use estimator="{other}", which suits short units and needs no correction.'
+    return EstimationError(message)

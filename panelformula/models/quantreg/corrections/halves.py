@@ -1,4 +1,4 @@
-"""Whether a panel's two halves in time are alike, as the split-panel jackknife assumes."""
+"""Least squares on a panel's halves in time: whether they are alike, as the jackknife assumes."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,12 @@ from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats
 from panelformula.base.diagnostics import RARE
 from panelformula.inference.hypotheses import z_test
+from panelformula.inference.influence import Statistic
 from panelformula.linalg.groups import level_sums
 from panelformula.linalg.threads import map_threads
-from panelformula.models.quantreg.corrections.feedback import measure_feedback
 from panelformula.models.quantreg.corrections.subpanels import Subpanel, split
 from panelformula.models.quantreg.estimators.base import Estimator
+from panelformula.models.quantreg.mean.nickell import Adjusted
 from panelformula.models.quantreg.mean.regression import MeanRegression
 
 #: A half's variance over a stationary regressor's. An AR(0.9) over 20 periods gives about this, a
@@ -33,60 +34,85 @@ class Halves(NamedTuple):
         Whether both halves can estimate it.
     inflation
         Its larger variance in a half, over what a stationary regressor would give.
-    shift, p_values
-        How far the jackknife takes it from its unbiased value, as a t statistic. Least squares has
-        no incidental-parameter bias of its own, so this is zero if the halves are alike.
+    statistics, p_values
+        The test that the jackknife takes it to its unbiased value. Least squares has no
+        incidental-parameter bias of its own, so that holds if the halves are alike.
+    change_p_values
+        Those of the test that it is the same in both halves.
     """
 
     identified: Bools
     inflation: Floats
-    shift: Floats
+    statistics: Floats
     p_values: Floats
+    change_p_values: Floats
 
 
-def compare_halves(estimator: Estimator) -> Halves:
+def compare_halves(estimator: Estimator, horizon: int | None = None) -> Halves:
     """Refit the mean regression on each half. Raises `EstimationError` if there are none."""
-    data, whole, units = estimator.sample, estimator.mean_regression, estimator.sample.units
-    assert units is not None
+    whole = estimator.mean_regression
+    units = whole.units
+    kept = estimator.basis.kept
 
     def refit(subpanel: Subpanel) -> tuple[Bools, Floats, Floats, Floats]:
-        half, owners = subpanel.of(estimator), units.codes[subpanel.rows]
-        if not half.basis.kept.any():
-            raise EstimationError("No regressor varies in one half of the panel.")
-        found = half.mean_regression
-        known = half.identified_as_in(estimator.basis.kept)[-len(found.slopes) :]
-        return (
-            known,
-            _variance(found),
-            found.slopes,
-            level_sums(owners, found.influence(), units.count),
-        )
+        half, identified = _fit_half(estimator, subpanel)
+        regression = half.mean_regression
+        sums = level_sums(units.codes[subpanel.rows], regression.influence(), units.count)
+        return identified, _variance(regression), regression.slopes, sums
 
     halves = split(estimator, time_only=True)[:2]
-    known, variances, slopes, sums = zip(
-        *map_threads(refit, halves, len(data.outcome) // 2), strict=True
-    )
-    unbiased = whole.adjusted.slopes
-    moved = 2 * whole.slopes - np.mean(slopes, axis=0) - unbiased.value
-    own = (
-        units.sum(2 * whole.influence() - unbiased.rows) if whole.lags else units.sum(unbiased.rows)
-    )
-    influence = own - np.mean(sums, axis=0)
-    shift, p_values = np.transpose(list(map(z_test, moved, influence)))
-    inflation, kept = np.max(variances, axis=0) / (_variance(whole) + 1e-300), estimator.basis.kept
-    if p_values[kept].min() < DISAGREE and inflation[kept].max() <= UNLIKE:
+    refitted = map_threads(refit, halves, len(whole.resid) // 2)
+    identified, variances, slopes, sums = zip(*refitted, strict=True)
+    inflation = np.max(variances, axis=0) / (_variance(whole) + 1e-300)
+
+    unbiased = whole.unbiased(horizon).slopes
+    gap = 2 * whole.slopes - np.mean(slopes, axis=0) - unbiased.value
+    influence = units.sum(2 * whole.influence() - unbiased.rows) - np.mean(sums, axis=0)
+    statistics, p_values = _z_tests(gap, influence)
+    disagree = p_values[kept].min() < DISAGREE and inflation[kept].max() <= UNLIKE
+    if horizon is None and disagree and np.any(whole.feedback.p_values < RARE):
         # Feedback biases least squares too, and the jackknife is right to remove that.
-        found = measure_feedback(estimator)
-        if np.any(found.p_values < RARE):
-            room = np.hypot(1, _ROUGH * found.bias / (np.linalg.norm(influence, axis=1) + 1e-300))
-            shift, p_values = np.transpose(
-                list(map(z_test, (moved + found.bias) / room, influence))
+        bias = whole.feedback.bias
+        widening = np.hypot(1, _ROUGH * bias / (np.linalg.norm(influence, axis=1) + 1e-300))
+        statistics, p_values = _z_tests((gap + bias) / widening, influence)
+    _, change_p_values = _z_tests(slopes[1] - slopes[0], sums[1] - sums[0])
+    return Halves(np.all(identified, axis=0), inflation, statistics, p_values, change_p_values)
+
+
+def jackknife_mean(estimator: Estimator) -> Adjusted:
+    """Return twice the mean regression's slopes, less their average on the halves in time."""
+    whole = estimator.mean_counterpart
+    slopes = 2 * whole.slopes
+    rows = 2 * whole.influence()
+    shuffled = not whole.has_time_order
+    for subpanel in split(estimator, time_only=True, shuffled=shuffled):
+        half, identified = _fit_half(estimator, subpanel)
+        if not identified[whole.basis.kept].all():
+            raise EstimationError(
+                "The jackknife cannot correct this mean regression, since one half of the panel "
+                "does not identify every slope."
             )
-    return Halves(np.all(known, axis=0), inflation, shift, p_values)
+        slopes += subpanel.weight * half.mean_counterpart.slopes
+        rows[:, subpanel.rows] += subpanel.weight * half.mean_counterpart.influence()
+    resid = whole.resid + (whole.slopes - slopes) @ whole.within_regressors
+    return Adjusted(Statistic(slopes, rows), resid)
+
+
+def _fit_half(estimator: Estimator, subpanel: Subpanel) -> tuple[Estimator, Bools]:
+    """Bind the estimator to a half, and say which slopes mean there what they do in the whole."""
+    half = subpanel.of(estimator)
+    if not half.basis.kept.any():
+        raise EstimationError("No regressor varies in one half of the panel.")
+    return half, half.identified_as_in(estimator.basis.kept)[-len(estimator.basis.kept) :]
+
+
+def _z_tests(values: Floats, influence: Floats) -> Floats:
+    """Return the t statistics and the p-values, (2, p)."""
+    return np.transpose(list(map(z_test, values, influence)))
 
 
 def _variance(regression: MeanRegression) -> Floats:
     """Return each slope's variance for errors of unit scale, times the degrees of freedom."""
-    mix, n = regression.basis.to_slopes @ regression.coordinates, len(regression.resid)
-    used = regression.within.layout.n_parameters if regression.within else 0
-    return np.square(mix).sum(axis=1) * max(1 - used / n, 1 / n)
+    n = len(regression.resid)
+    n_effects = regression.within.layout.n_parameters if regression.within else 0
+    return np.square(regression.to_slopes).sum(axis=1) * max(1 - n_effects / n, 1 / n)

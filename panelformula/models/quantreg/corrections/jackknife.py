@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,24 +14,37 @@ from panelformula.models.quantreg.corrections.base import Corrected, Correction
 from panelformula.models.quantreg.corrections.subpanels import Subpanel, split
 from panelformula.models.quantreg.estimators.base import Estimate, Estimator
 
-# A subpanel's coefficients, which of them it identifies, and which of its quantiles converged.
-_Refitted = tuple[Measure, Bools, list[bool]]
+
+class _Refitted(NamedTuple):
+    """A subpanel's coefficients, which of them it identifies, and which quantiles converged."""
+
+    measure: Measure
+    identified: Bools
+    converged: list[bool]
 
 
 class Jackknife(Correction):
-    """Refits on subpanels, with the full sample's tuning and count of factors.
+    r"""Refits on subpanels, with the full sample's tuning and count of factors.
 
-    A coefficient that some subpanel cannot identify keeps all its weight on the full sample.
+    .. math:: \tilde\beta = \hat\beta + (\hat\beta - \bar\beta_T) + (\hat\beta - \bar\beta_N)
+
+    :math:`\bar\beta_T` is the mean estimate on the halves in time, whose bias is twice as large.
+    The last term, from halves of the units, is there only with period effects or factors. A
+    coefficient that some subpanel cannot identify keeps all its weight on the full sample.
     """
 
     name = "jackknife"
     title = "split-panel jackknife"
 
+    def subpanels(self) -> list[Subpanel]:
+        """Return the observations to refit on."""
+        return split(self.estimator)
+
     def apply(self, wanted: Bools | bool = True) -> Corrected:
         """Combine the subpanels' estimates, and their influences, with the full sample's."""
-        subpanels = split(self.estimator)
-        found = map_threads(self._refit, subpanels, len(subpanels[0].rows))
-        return self._combine(subpanels, found, wanted)
+        subpanels = self.subpanels()
+        refitted = map_threads(self._refit, subpanels, len(subpanels[0].rows))
+        return self._combine(subpanels, refitted, wanted)
 
     @classmethod
     def apply_each(cls, corrections: Sequence[Self], wanted: Bools) -> list[Corrected]:
@@ -39,21 +52,24 @@ class Jackknife(Correction):
         first = corrections[0]
         if len(corrections) == 1:
             return [first.apply(wanted)]
-        splits = [(each, split(each.estimator)) for each in corrections]
-        owners, subpanels = zip(*((each, s) for each, own in splits for s in own), strict=True)
-        halves = [s.of(each.estimator) for each, s in zip(owners, subpanels, strict=True)]
-        tunings = [each.tunings for each in owners]
-        fits = first.estimator.fit_each(halves, first.plan.quantiles, tunings)
-        found = map(cls._measure, owners, subpanels, halves, fits)
-        return [each._combine(own, list(islice(found, len(own))), wanted) for each, own in splits]
+        splits = [(owner, owner.subpanels()) for owner in corrections]
+        pairs = [(owner, subpanel) for owner, subpanels in splits for subpanel in subpanels]
+        halves = [subpanel.of(owner.estimator) for owner, subpanel in pairs]
+        tunings = [owner.tunings for owner, _ in pairs]
+        estimates = first.estimator.fit_each(halves, first.plan.quantiles, tunings)
+        refitted = map(cls._measure, *zip(*pairs, strict=True), halves, estimates)
+        return [
+            owner._combine(subpanels, list(islice(refitted, len(subpanels))), wanted)
+            for owner, subpanels in splits
+        ]
 
     def _combine(
-        self, subpanels: Sequence[Subpanel], found: Sequence[_Refitted], wanted: Bools | bool
+        self, subpanels: Sequence[Subpanel], refitted: Sequence[_Refitted], wanted: Bools | bool
     ) -> Corrected:
         estimator = self.estimator
-        measures, identified, converged = zip(*found, strict=True)
+        measures, identified, converged = zip(*refitted, strict=True)
         reached = np.all(identified, axis=0) & wanted
-        weights = np.outer([each.weight for each in subpanels], reached)
+        weights = np.outer([subpanel.weight for subpanel in subpanels], reached)
         weights = np.vstack([1 - weights.sum(axis=0), weights])
         if holds_level(estimator, reached):
             means = reached * (estimator.regressors @ estimator.weights) / len(estimator.weights)
@@ -66,17 +82,29 @@ class Jackknife(Correction):
     def _refit(self, subpanel: Subpanel) -> _Refitted:
         try:
             half = subpanel.of(self.estimator)
-            fits = half.fit(self.plan.quantiles, self.tunings)
+            estimates = half.fit(self.plan.quantiles, self.tunings)
         except EstimationError as error:
             raise EstimationError(
                 f"The jackknife cannot fit one half of this panel. In that subpanel: {error}"
             ) from error
-        return self._measure(subpanel, half, fits)
+        return self._measure(subpanel, half, estimates)
 
-    def _measure(self, subpanel: Subpanel, half: Estimator, fits: Sequence[Estimate]) -> _Refitted:
-        identified = half.identified_as_in(self.estimator.basis.kept)
-        measure = self.plan.measure(half, fits, subpanel.rows)
-        return measure, identified, [fit.converged for fit in fits]
+    def _measure(
+        self, subpanel: Subpanel, half: Estimator, estimates: Sequence[Estimate]
+    ) -> _Refitted:
+        return _Refitted(
+            self.plan.measure(half, estimates, subpanel.rows),
+            half.identified_as_in(self.estimator.basis.kept),
+            [estimate.converged for estimate in estimates],
+        )
+
+
+class ShuffledJackknife(Jackknife):
+    """The default's jackknife where the data have no time order."""
+
+    def subpanels(self) -> list[Subpanel]:
+        """Halve each unit at random, in a way that no order of the rows changes."""
+        return split(self.estimator, shuffled=True)
 
 
 def holds_level(estimator: Estimator, reached: Bools) -> bool:
@@ -86,6 +114,6 @@ def holds_level(estimator: Estimator, reached: Bools) -> bool:
 
 def _hold_level(subpanel: Measure, full: Measure, means: Floats) -> None:
     """Give a subpanel that cannot identify the intercept the one that keeps the full fit's mean."""
-    for own, whole in ((subpanel.params, full.params), (subpanel.sums, full.sums)):
-        own[:, 0] = whole[:, 0] - np.tensordot(own - whole, means, (1, 0))
+    for part, whole in ((subpanel.params, full.params), (subpanel.sums, full.sums)):
+        part[:, 0] = whole[:, 0] - np.tensordot(part - whole, means, (1, 0))
     subpanel.excess[:, 0] = full.excess[:, 0]

@@ -6,6 +6,7 @@ import numpy as np
 
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.linalg.groups import constant_within
+from panelformula.models.quantreg.corrections.base import estimator_for_short_units
 from panelformula.models.quantreg.diagnostics import (
     remaining_bias,
     sample,
@@ -13,8 +14,11 @@ from panelformula.models.quantreg.diagnostics import (
     standard_errors,
 )
 from panelformula.models.quantreg.diagnostics.instrument_strength import strong_instruments
-from panelformula.models.quantreg.diagnostics.remedies import Feature
+from panelformula.models.quantreg.diagnostics.remedies import USE_JACKKNIFE, Feature
 from panelformula.models.quantreg.labelled_fit import LabelledFit
+
+# Within this distance of the median, a nearer quantile has hardly more observations beyond it.
+_CENTRAL = 0.15
 
 
 def diagnose(fit: LabelledFit, selected: range) -> list[Diagnostic]:
@@ -39,7 +43,12 @@ def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
 
 def for_fit(fit: LabelledFit, diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
     """Name the terms of these diagnostics, and keep the remedies that this fit can use."""
+    diagnostics = list(diagnostics)
     present = features(fit)
+    # This one takes two regressions to settle, so it is asked only when it could be advised.
+    offered = (remedy for check in diagnostics if not check.passed for remedy in check.remedies)
+    if USE_JACKKNIFE in offered and fit.core.jackknife_suits:
+        present.add(Feature.JACKKNIFE_SUITS)
     return [diagnostic.for_model(fit.names, present) for diagnostic in diagnostics]
 
 
@@ -49,6 +58,7 @@ def features(fit: LabelledFit) -> set[Feature]:
     estimator = core.estimator
     time = fit.design.time
     effects = fit.binding.effects
+    outcome_factors = fit.design.structure.get(fit.design.outcome, ())
     holds = {
         Feature.CALENDAR: time is not None,
         Feature.PERIOD_EFFECTS: time is not None
@@ -60,6 +70,13 @@ def features(fit: LabelledFit) -> set[Feature]:
         Feature.OFFERS_SIMULATION: "simulation" in estimator.accepts.corrections,
         Feature.DEFAULT_CORRECTION: core.choice is not None,
         Feature.PROJECTION: core.horizon is not None,
+        Feature.DIFFERENCED: any(len(factor.lags) > 1 for factor in outcome_factors),
+        Feature.OUTER_QUANTILE: any(abs(q - 0.5) > _CENTRAL for q in core.plan.quantiles),
+        Feature.CAN_MODEL_FEEDBACK: time is not None
+        and core.horizon is None
+        and estimator.factors is None,
+        Feature.MUNDLAK_SUITS: core.horizon is None
+        and estimator_for_short_units(estimator) == "mundlak",
     }
     return {feature for feature, present in holds.items() if present}
 

@@ -6,12 +6,15 @@ from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.data.terms import built_from
 from panelformula.models.quantreg.corrections.choice import UNHALVED, unhalved_share
 from panelformula.models.quantreg.corrections.jackknife import holds_level
-from panelformula.models.quantreg.diagnostics.remedies import COMPARE_WITH_JACKKNIFE, Feature
+from panelformula.models.quantreg.corrections.ordering import order_matters
+from panelformula.models.quantreg.diagnostics.remedies import USE_JACKKNIFE, USE_MUNDLAK, Feature
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.report.numbers import brief
 
 # The bias falls as 1/T, and the source papers still correct it at this length.
 _SHORT_PANEL = 50
+# Past this share of the observations, units that have just one observation to spare decide the fit.
+_MOSTLY_PAIRS = 0.5
 
 
 def diagnose(fit: LabelledFit) -> Iterator[Diagnostic]:
@@ -20,9 +23,11 @@ def diagnose(fit: LabelledFit) -> Iterator[Diagnostic]:
     if correction is None:
         yield from _short_panel(fit)
         return
-    if correction == "simulation":
+    regression = fit.core.estimator.mean_regression
+    if correction == "simulation" and not regression.models_feedback(fit.core.horizon):
         yield _lags_recognised(fit)
     yield _reached_every_term(fit)
+    yield from _units_long_enough(fit)
     if correction == "jackknife":
         yield from _unhalved_units(fit)
     if fit.design.time is None and not fit.core.estimator.kind.unit_regressions:
@@ -58,7 +63,7 @@ def _lags_recognised(fit: LabelledFit) -> Diagnostic:
         passed=not missed,
         message="The simulation takes {terms} as exogenous, since it is not a plain lag of the "
         "outcome, so its Nickell bias remains.",
-        remedies=(COMPARE_WITH_JACKKNIFE,),
+        remedies=(USE_JACKKNIFE,),
         terms=missed,
     )
 
@@ -85,6 +90,25 @@ def _reached_every_term(fit: LabelledFit) -> Diagnostic:
     )
 
 
+def _units_long_enough(fit: LabelledFit) -> Iterator[Diagnostic]:
+    """Check that most units have enough observations to tell their quantiles apart."""
+    estimator = fit.core.estimator
+    units = estimator.sample.units
+    if not (units and estimator.sample.absorbs_unit and estimator.min_rows > 1):
+        return
+    share = float(units.sizes[units.sizes <= estimator.min_rows].sum() / units.sizes.sum())
+    yield Diagnostic(
+        "units-too-short",
+        "units are long enough to tell quantiles apart",
+        passed=share <= _MOSTLY_PAIRS,
+        message="{statistic:.0%} of the observations are in units that have only "
+        f"{estimator.min_rows}. With fixed effects such units give the same slopes at every "
+        "quantile, so the corrected differences between quantiles rest on the correction alone.",
+        remedies=(USE_MUNDLAK,),
+        statistic=share,
+    )
+
+
 def _unhalved_units(fit: LabelledFit) -> Iterator[Diagnostic]:
     estimator = fit.core.estimator
     if not estimator.sample.units or estimator.min_rows == 1:
@@ -99,11 +123,33 @@ def _unhalved_units(fit: LabelledFit) -> Iterator[Diagnostic]:
 
 
 def _row_order(fit: LabelledFit) -> Diagnostic:
-    """Say that rows stood in for periods. It is a caveat if some column looks like the period."""
-    message = (
-        "The correction took each unit's row order as its time order. If that is wrong, name the "
-        f"period with time=.{fit.source.why_no_time}"
-    )
+    """Say what stood in for the periods. It is a caveat if the order of the rows matters."""
+    core = fit.core
+    name_the_period = Remedy("if the data have periods, name them with time=")
+    if not order_matters(core.estimator):
+        message = "The model has a lagged outcome, so each unit's row order is its time order."
+    elif core.choice or core.correction == "simulation":
+        message = (
+            "The data have no period column, so the correction took each unit's observations to "
+            "have no order."
+        )
+    else:
+        return Diagnostic(
+            "row-order",
+            "the data have a time order",
+            passed=False,
+            message="The data have no period column, so this correction took each unit's row "
+            "order as its time order, and sorting the rows would change it."
+            + fit.source.why_no_time,
+            remedies=(name_the_period, Remedy("use bias_corrected(), which needs no order")),
+        )
     if fit.source.why_no_time:
-        return Diagnostic("row-order", "the data have a time order", passed=False, message=message)
-    return Diagnostic.note("row-order", message)
+        # Some column looks like the period, and could not be used.
+        return Diagnostic(
+            "row-order",
+            "the data have a time order",
+            passed=False,
+            message=message + fit.source.why_no_time,
+            remedies=(name_the_period,),
+        )
+    return Diagnostic.note("row-order", message, remedies=(name_the_period,))

@@ -25,6 +25,16 @@ class Feature(StrEnum):
     DEFAULT_CORRECTION = auto()
     #: The outcome lies some periods ahead of the regressors.
     PROJECTION = auto()
+    #: The outcome is already a change from one period to the next.
+    DIFFERENCED = auto()
+    #: Some quantile is far enough from the median for one nearer to it to help.
+    OUTER_QUANTILE = auto()
+    #: The jackknife would draw no caveat about this design.
+    JACKKNIFE_SUITS = auto()
+    #: A local projection's correction could model the regressors' feedback.
+    CAN_MODEL_FEEDBACK = auto()
+    #: Mundlak's estimator could fit this model.
+    MUNDLAK_SUITS = auto()
 
 
 ADD_PERIOD_EFFECTS = Remedy(
@@ -45,22 +55,38 @@ ADD_LAGGED_OUTCOME = Remedy(
     "add a lag of the outcome", needs=(Feature.CALENDAR,), unless=(Feature.LAGGED_OUTCOME,)
 )
 ADD_FURTHER_LAG = Remedy("add a further lag of the outcome", needs=(Feature.LAGGED_OUTCOME,))
-MODEL_THE_CHANGE = Remedy("model the outcome's change with diff()", needs=(Feature.CALENDAR,))
+MODEL_THE_CHANGE = Remedy(
+    "fit the model in changes, with diff() around the outcome and the regressors",
+    needs=(Feature.CALENDAR,),
+    unless=(Feature.DIFFERENCED, Feature.PROJECTION),
+)
 USE_DRISCOLL_KRAAY = Remedy(
     'use cov_type="driscoll-kraay"', needs=(Feature.CALENDAR,), unless=(Feature.DRISCOLL_KRAAY,)
 )
-USE_CENTRAL_QUANTILE = Remedy("use a quantile nearer the median")
-COMPARE_WITH_JACKKNIFE = Remedy('compare with bias_corrected("jackknife")')
+USE_CENTRAL_QUANTILE = Remedy("use a quantile nearer the median", needs=(Feature.OUTER_QUANTILE,))
+USE_MUNDLAK = Remedy(
+    'use estimator="mundlak", which estimates no fixed effects and so suits short units',
+    needs=(Feature.MUNDLAK_SUITS,),
+)
+USE_JACKKNIFE = Remedy(
+    'compare with bias_corrected("jackknife"), which does not assume that',
+    needs=(Feature.JACKKNIFE_SUITS,),
+)
+MODEL_THE_FEEDBACK = Remedy(
+    "fit the same formula with local_projections(horizons=[0]), whose correction allows for "
+    "feedback",
+    needs=(Feature.CAN_MODEL_FEEDBACK,),
+)
+
+#: What to do when the simulation's working model is wrong. The bias is least near the median.
+WITHOUT_A_WORKING_MODEL = (USE_JACKKNIFE, USE_CENTRAL_QUANTILE)
 
 #: What to do about a named correction that does not suit the design.
 OTHER_CORRECTION = (
     Remedy(
         "use bias_corrected(), which chooses a correction to suit the design",
         needs=(Feature.OFFERS_SIMULATION,),
-        unless=(Feature.DEFAULT_CORRECTION, Feature.PROJECTION),
+        unless=(Feature.DEFAULT_CORRECTION,),
     ),
-    Remedy(
-        "compare with another estimator", unless=(Feature.OFFERS_SIMULATION, Feature.PROJECTION)
-    ),
-    Remedy("compare with the uncorrected estimates", needs=(Feature.PROJECTION,)),
+    Remedy("compare with the default estimator", unless=(Feature.OFFERS_SIMULATION,)),
 )

@@ -7,7 +7,7 @@ import numpy as np
 from panelformula._errors import ConvergenceWarning
 from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.linalg.groups import constant_within
-from panelformula.models.quantreg.diagnostics.remedies import USE_CENTRAL_QUANTILE
+from panelformula.models.quantreg.diagnostics.remedies import USE_CENTRAL_QUANTILE, USE_MUNDLAK
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.smoothing.scale import quantile
 
@@ -133,6 +133,7 @@ def _unit_tails(fit: LabelledFit, tails: dict[float, float]) -> Iterator[Diagnos
         "each unit has observations in the tail",
         passed=False,
         message=message,
+        remedies=(USE_CENTRAL_QUANTILE, USE_MUNDLAK),
         quantiles=thin,
         statistic=fewest,
     )

@@ -63,24 +63,30 @@ class Lags:
         `scaling` has the scale's slopes, the errors and their scales. With it, the columns' moves
         also change each error's scale.
         """
-        outcome, moves = grid.fill(shocks), np.zeros((len(self.columns), grid.size))
-        own = self.pick(slopes)
+        outcome = grid.fill(shocks)
+        moves = np.zeros((len(self.columns), grid.size))
+        lag_slopes = self.pick(slopes)
         if scaling:
-            widening = self.pick(scaling[0])
-            errors, room = grid.fill(scaling[1]), grid.fill((LEAST_SCALE - 1) * scaling[2])
-        used = list(zip(*np.nonzero(self.weights), strict=True))
+            scale_slopes = self.pick(scaling[0])
+            errors = grid.fill(scaling[1])
+            largest_fall = grid.fill((LEAST_SCALE - 1) * scaling[2])
+        links = list(zip(*np.nonzero(self.weights), strict=True))
         for now, before in grid.periods(self.weights.shape[1]):
             if not before:
                 continue
             if self.carried.any():
                 moves[:, now] = self.carried[:, None] * moves[:, before[0]]
-            for j, lag in used:
+            for j, lag in links:
                 if lag < len(before):
                     moves[j, now] += self.weights[j, lag] * outcome[before[lag]]
-            outcome[now] += own.dot(moves[:, now])
+            outcome[now] += lag_slopes.dot(moves[:, now])
             if scaling:
-                outcome[now] += errors[now] * np.maximum(widening.dot(moves[:, now]), room[now])
+                widening = np.maximum(scale_slopes.dot(moves[:, now]), largest_fall[now])
+                outcome[now] += errors[now] * widening
         return moves.take(grid.cells, axis=1)
+
+
+NO_LAGS = Lags(np.empty(0, dtype=np.intp), np.empty((0, 1)), np.empty(0))
 
 
 def calendar_positions(data: PanelData) -> Ints:
@@ -91,29 +97,32 @@ def calendar_positions(data: PanelData) -> Ints:
 
 def find_lags(data: PanelData) -> Lags:
     """Find the regressors and instruments that are exact linear functions of earlier outcomes."""
-    blocks = [data.regressors, *([] if data.instruments is None else [data.instruments])]
-    found: dict[int, tuple[Floats, bool]] = {}
-    for carried, lags, rows, earlier in _candidates(data):
+    blocks = [data.regressors]
+    if data.instruments is not None:
+        blocks.append(data.instruments)
+    weights: dict[int, Floats] = {}
+    carried: dict[int, bool] = {}
+    for is_carried, lags, rows, earlier in _candidates(data):
         values = np.vstack([block[:, rows] for block in blocks])
-        if carried:
+        if is_carried:
             values -= np.vstack([block[:, earlier[0]] for block in blocks])
-        past = data.outcome[earlier[lags]]
-        for j, weights in _exact_fits(values, past):
-            if j not in found:
-                found[j] = bin_sums(lags, weights, _LONGEST_LAG), carried
-    columns = sorted(found)
-    table = np.array([found[j][0] for j in columns]).reshape(-1, _LONGEST_LAG)
+        for j, coefficients in _exact_fits(values, data.outcome[earlier[lags]]):
+            weights.setdefault(j, bin_sums(lags, coefficients, _LONGEST_LAG))
+            carried.setdefault(j, is_carried)
+    columns = sorted(weights)
+    table = np.array([weights[j] for j in columns]).reshape(-1, _LONGEST_LAG)
     depth = max(np.flatnonzero(table.any(axis=0)), default=0) + 1
-    carries = np.array([found[j][1] for j in columns], dtype=float)
-    return Lags(np.array(columns, dtype=int), table[:, :depth], carries)
+    carries = np.array([carried[j] for j in columns], dtype=float)
+    return Lags(np.array(columns, dtype=np.intp), table[:, :depth], carries)
 
 
 def _candidates(data: PanelData) -> Iterator[tuple[bool, Ints, Ints, Ints]]:
     """Yield sets of lags, simplest first, with observations that have them and those lags' rows."""
-    units, positions = data.units, calendar_positions(data)
+    units = data.units
     assert units is not None
+    positions = calendar_positions(data)
     later = np.flatnonzero(units.codes[1:] == units.codes[:-1]) + 1
-    rows = later[np.linspace(0, len(later) - 1, min(len(later), _EXAMINED)).astype(int)]
+    rows = later[np.linspace(0, len(later) - 1, min(len(later), _EXAMINED)).astype(np.intp)]
     earlier = np.full((_LONGEST_LAG + 1, len(rows)), -1)
     for shift in range(1, _LONGEST_LAG + 1):
         source = np.maximum(rows - shift, 0)
@@ -124,23 +133,27 @@ def _candidates(data: PanelData) -> Iterator[tuple[bool, Ints, Ints, Ints]]:
     sets += [(True, [lag]) for lag in range(_LONGEST_WINDOW)]
     sets += [(False, list(range(count))) for count in range(2, _LONGEST_WINDOW + 1)]
     for carried, lags in sets:
-        usable = (earlier[lags + [0] * carried] >= 0).all(axis=0)
+        needed = [*lags, 0] if carried else lags
+        usable = (earlier[needed] >= 0).all(axis=0)
         if usable.sum() > 2 * len(lags) + 6:
             yield carried, np.array(lags), rows[usable], earlier[:, usable]
 
 
 def _exact_fits(values: Floats, past: Floats) -> Iterator[tuple[int, Floats]]:
     """Yield each row of `values` that `past` and a constant explain, with its coefficients."""
-    values, past = (each - each.mean(axis=1, keepdims=True) for each in (values, past))
-    resid = values - values @ np.linalg.pinv(past) @ past
-    for j in np.flatnonzero(resid.std(axis=1) < values.std(axis=1) / 2):
-        left = resid[j]
+    values = values - values.mean(axis=1, keepdims=True)
+    past = past - past.mean(axis=1, keepdims=True)
+    residuals = values - values @ np.linalg.pinv(past) @ past
+    for j in np.flatnonzero(residuals.std(axis=1) < values.std(axis=1) / 2):
+        resid = residuals[j]
+        # Least trimmed squares: refit on the observations that agree best.
         for _ in range(3):
-            best = np.argsort(np.abs(left - np.median(left)))[: int(_AGREEING * len(left))]
-            own, others = values[j, best], past[:, best]
-            weights = (own - own.mean()) @ np.linalg.pinv(others - others.mean(axis=1)[:, None])
-            left = values[j] - weights @ past
+            agreeing = np.argsort(np.abs(resid - np.median(resid)))[: int(_AGREEING * len(resid))]
+            column = values[j, agreeing] - values[j, agreeing].mean()
+            outcomes = past[:, agreeing] - past[:, agreeing].mean(axis=1, keepdims=True)
+            weights = column @ np.linalg.pinv(outcomes)
+            resid = values[j] - weights @ past
         # Steps between neighbours leave out the differences between units, which any level shares.
         steps = np.abs(np.diff(weights @ past))
-        if left[best].std() < _INEXACT * np.median(steps[steps > 0]) if steps.any() else False:
+        if steps.any() and resid[agreeing].std() < _INEXACT * np.median(steps[steps > 0]):
             yield int(j), weights * (np.abs(weights) > _INEXACT * np.abs(weights).max())

@@ -1,4 +1,13 @@
-"""Least squares free of its Nickell bias: the normal equations, set to their own expectation."""
+r"""Least squares free of the Nickell bias that lagged outcomes bring.
+
+A lag's normal equation does not average zero at the true slopes b. With serially uncorrelated
+errors it falls short by :math:`\sum_i \sigma_i^2 h_i(b)`, where :math:`h_i` is how far unit i's
+errors move the mean of its lags, and is known from b alone. The adjusted slopes solve
+
+.. math:: b = \hat b + (\tilde X' W \tilde X)^{-1} \sum_i \hat\sigma_i^2(b) \, h_i(b)
+
+(Dhaene and Jochmans 2016; Breitung, Kripfganz and Hayakawa 2022).
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -32,44 +41,75 @@ _CLIP = 5.0
 class Adjusted(NamedTuple):
     """Slopes free of Nickell bias, with their influence and residuals.
 
-    `sensitivity` is how far least squares moves with the true lags. Near zero they are barely
-    identified, as at a unit root with no drift. `shortfall` is the bias left, in standard errors.
+    `shortfall` is how far the equations are from being solved, in standard errors.
     """
 
     slopes: Statistic
     resid: Floats
-    sensitivity: float = 1.0
     shortfall: float = 0.0
 
 
+class _Point(NamedTuple):
+    """Trial slopes, the equations' `gap` there, and how fast it falls with each slope.
+
+    `sensitivity` is the least such rate among the lags. Near zero they are barely identified, as
+    at a unit root with no drift.
+    """
+
+    slopes: Floats
+    gap: Floats
+    jacobian: Floats
+    sensitivity: float
+
+
 class AdjustedEquations:
-    """The equations of a mean regression that has lagged outcomes."""
+    """The equations of a mean regression that has d lagged outcomes, regressors or instruments."""
 
     def __init__(self, regression: "MeanRegression") -> None:
-        self.regression, self.lags = regression, regression.lags
-        data, basis, within = regression.data, regression.basis, regression.within
-        assert data.units is not None and within is not None
-        self.units, self.weights, p = data.units, data.weights, len(regression.slopes)
-        self.grid = PeriodGrid(data.units, calendar_positions(data), LONGEST_GAP)
-        # Each unit's factors have a mean square of one and no correlation, so this projects on
-        # them.
-        self.factors = within.layout.row_factors
-        self.mass = data.units.sum(data.weights)
-        leverage = np.square(self.factors * data.weights).sum(axis=0)
-        self.freedom = np.maximum(self.mass - data.units.sum(leverage) / self.mass, 1e-9)
-        self.to_basis = basis.from_slopes
+        assert regression.within is not None
+        data = regression.data
+        self.regression = regression
+        self.lags = regression.lags
+        self.units = regression.units
+        self.weights = data.weights
+        self.grid = PeriodGrid(self.units, calendar_positions(data), LONGEST_GAP)
+        # Each unit's factors are orthonormal, so summing over them projects on them all.
+        self.factors = regression.within.layout.row_factors
+        self.unit_weights = self.units.sum(data.weights)
+        leverage = self.units.sum(np.square(self.factors * data.weights).sum(axis=0))
+        self.freedom = np.maximum(self.unit_weights - leverage / self.unit_weights, 1e-9)
+        self.to_basis = regression.basis.from_slopes
+
+        columns = self.lags.columns
+        n_exogenous = len(data.exogenous)
+        is_regressor = columns < len(regression.slopes)
+        #: The regressors that are lags, and how many of the outcome's own units each one holds.
+        self.lag_columns = columns[is_regressor]
+        self.lag_sizes = np.abs(self.lags.weights[is_regressor]).sum(axis=1)
         # Where each lag stands among the exogenous columns. An endogenous one has no equation.
-        columns, first = self.lags.columns, p - data.n_endogenous
-        places = np.where(columns < p, np.minimum(columns, first - 1), columns - data.n_endogenous)
-        mix = basis.to_slopes @ regression.coordinates @ regression.instruments.to_slopes.T
-        self.response = mix[:, places] * ((columns < first) | (columns >= p)) / len(data.weights)
-        self.own = columns[columns < p]
-        self.carriers = np.setdiff1d(np.arange(first, p), columns)
-        unexplained = basis.x - regression.fitted_basis if len(self.carriers) else basis.x[:, :0]
-        self.surprises = self.to_basis.T[self.carriers] @ unexplained
-        self.sizes = np.abs(self.lags.weights[columns < p]).sum(axis=1)
+        places = np.where(
+            is_regressor, np.minimum(columns, n_exogenous - 1), columns - data.n_endogenous
+        )
+        has_equation = (columns < n_exogenous) | ~is_regressor
+        inverse = regression.to_slopes @ regression.instruments.to_slopes.T
+        #: How the slopes move with each lag's normal equation, (p, d).
+        self.response = inverse[:, places] * has_equation / len(data.weights)
+        #: The endogenous regressors that are not lags, and what no instrument explains of them.
+        self.endogenous = np.setdiff1d(np.arange(n_exogenous, len(regression.slopes)), columns)
+        self.surprises = np.empty((0, len(data.weights)))
+        if len(self.endogenous):
+            unexplained = regression.basis.x - regression.fitted_basis
+            self.surprises = self.to_basis.T[self.endogenous] @ unexplained
         #: What each unit's equations lack besides, (d, N), as the variance drifts over time.
-        self.drift: Floats = np.zeros((len(columns), data.units.count))
+        self.drift: Floats = np.zeros((len(columns), self.units.count))
+
+    def solve(self) -> Adjusted:
+        """Solve them under constant variances, and again if the residuals show a drift."""
+        root, curvature = self._first_root()
+        self.drift = self._drift(root.slopes)
+        if self.drift.any():
+            root, curvature = self._first_root()
+        return self._with_influence(root, curvature)
 
     def _resid(self, slopes: Floats) -> Floats:
         regression = self.regression
@@ -78,18 +118,18 @@ class AdjustedEquations:
 
     def _squares(self, resid: Floats, slopes: Floats) -> Floats:
         """Return each error times all that it adds to the outcome, through endogenous terms too."""
-        if not len(self.carriers):
+        if not len(self.endogenous):
             return self.weights * resid**2
-        return self.weights * resid * (resid + slopes[self.carriers] @ self.surprises)
+        return self.weights * resid * (resid + slopes[self.endogenous] @ self.surprises)
 
-    def _expected(self, slopes: Floats, variances: Floats | float = 1.0) -> Floats:
+    def _shortfalls(self, slopes: Floats, variances: Floats | float = 1.0) -> Floats:
         """Return how far each unit's normal equations fall short, (d, N), at these variances."""
         total = np.zeros((len(self.lags.columns), self.units.count))
         for factor in self.factors:
-            loads = factor * self.weights
-            moves = self.lags.propagate(self.grid, slopes, loads * variances)
-            total += self.units.sum(moves, loads)
-        return total / self.mass
+            weighted = factor * self.weights
+            moves = self.lags.propagate(self.grid, slopes, weighted * variances)
+            total += self.units.sum(moves, weighted)
+        return total / self.unit_weights
 
     def _drift(self, slopes: Floats) -> Floats:
         """Return what the equations lack if variances change over time, as after a treatment.
@@ -97,70 +137,74 @@ class AdjustedEquations:
         An early error enters more of its unit's lags than a late one. The change is read from the
         residuals' sizes, since heavy tails would swamp their squares.
         """
-        units, resid = self.units, self._resid(slopes)
-        own = units.mean(np.abs(resid))
-        size = np.minimum(2 * np.abs(resid) / units.spread(own + own.mean()), _CLIP)
+        units = self.units
+        resid = self._resid(slopes)
+        scales = units.mean(np.abs(resid))
+        sizes = np.minimum(2 * np.abs(resid) / units.spread(scales + scales.mean()), _CLIP)
         # Each residual also holds a share of its unit's other errors, which evens their sizes.
-        kept = np.maximum(1 - len(self.factors) / np.maximum(units.sizes - 1, 1), 0.25)
-        change = 2 * (size - units.spread(units.mean(size))) / units.spread(kept * size.mean())
+        attenuation = np.maximum(1 - len(self.factors) / np.maximum(units.sizes - 1, 1), 0.25)
+        deviations = sizes - units.spread(units.mean(sizes))
+        change = 2 * deviations / units.spread(attenuation * sizes.mean())
         variance = self._squares(resid, slopes).sum() / self.freedom.sum()
-        terms = self._expected(slopes, variance * change)
-        effect = self.sizes @ self.response[self.own] @ terms
-        return terms * np.interp(abs(z_test(effect.sum(), effect)[0]), _DRIFT, [0.0, 1.0])
+        shortfalls = self._shortfalls(slopes, variance * change)
+        effect_on_lags = self.lag_sizes @ self.response[self.lag_columns] @ shortfalls
+        statistic, _ = z_test(effect_on_lags.sum(), effect_on_lags)
+        return shortfalls * np.interp(abs(statistic), _DRIFT, [0.0, 1.0])
 
     def _gap(self, slopes: Floats) -> Floats:
+        """Return the equations' right side less their left."""
         variances = self.units.sum(self._squares(self._resid(slopes), slopes)) / self.freedom
-        lacking = self._expected(slopes) @ variances + self.drift.sum(axis=1)
-        return self.regression.slopes + self.response @ lacking - slopes
+        shortfall = self._shortfalls(slopes) @ variances + self.drift.sum(axis=1)
+        return self.regression.slopes + self.response @ shortfall - slopes
 
-    def _jacobian(self, slopes: Floats, gap: Floats) -> tuple[Floats, float]:
-        """Return the gap's fall with each slope, and the least such among the lags."""
-        matrix = np.eye(len(slopes))
-        for j, size in zip(self.own, self.sizes, strict=True):
-            nudged = slopes + _NUDGE / size * (np.arange(len(slopes)) == j)
-            matrix[:, j] = (gap - self._gap(nudged)) * size / _NUDGE
-        roots = np.linalg.eigvals(matrix[np.ix_(self.own, self.own)])
-        return matrix, float(roots.real.min(initial=1.0))
-
-    def solve(self) -> Adjusted:
-        """Solve them under constant variances, and again if the residuals show a drift."""
-        found = self._root()
-        self.drift = self._drift(found[0])
-        return self._with_influence(*(self._root() if self.drift.any() else found))
-
-    def _root(self) -> tuple[Floats, Floats, Floats, float, float]:
-        """Find the first root, or where there is none, the point nearest to being one."""
-        slopes = self.regression.slopes
+    def _at(self, slopes: Floats) -> _Point:
         gap = self._gap(slopes)
-        (matrix, least), longest, bend = self._jacobian(slopes, gap), _LONGEST_STEP, 0.0
-        for _ in range(_STEPS):
-            step = np.linalg.solve(matrix, gap) if least > 0 else gap
-            length = float(np.abs(step[self.own]) @ self.sizes)
-            if min(length, longest) < 10 * _NUDGE:
-                break
-            trial = slopes + step * min(longest / length, 1.0)
-            after = self._gap(trial)
-            jacobian, sensitivity = self._jacobian(trial, after)
-            if min(length, longest) > 100 * _NUDGE:
-                bend = abs(least - sensitivity) / min(length, longest)
-            if sensitivity > 0:
-                slopes, gap, matrix, least = trial, after, jacobian, sensitivity
-            else:
-                longest = min(length, longest) / 4
-        return slopes, gap, matrix, least, bend
+        jacobian = np.eye(len(slopes))
+        for j, size in zip(self.lag_columns, self.lag_sizes, strict=True):
+            nudged = slopes + _NUDGE / size * (np.arange(len(slopes)) == j)
+            jacobian[:, j] = (gap - self._gap(nudged)) * size / _NUDGE
+        rates = np.linalg.eigvals(jacobian[np.ix_(self.lag_columns, self.lag_columns)])
+        return _Point(slopes, gap, jacobian, float(rates.real.min(initial=1.0)))
 
-    def _with_influence(
-        self, slopes: Floats, gap: Floats, matrix: Floats, least: float, bend: float
-    ) -> Adjusted:
-        resid, own = self._resid(slopes), self.own
+    def _first_root(self) -> tuple[_Point, float]:
+        """Find the first root by Newton's method, or else the point nearest to being one.
+
+        Also returns the equations' curvature there.
+        """
+        point = self._at(self.regression.slopes)
+        longest_step = _LONGEST_STEP
+        curvature = 0.0
+        for _ in range(_STEPS):
+            step = point.gap
+            if point.sensitivity > 0:
+                step = np.linalg.solve(point.jacobian, point.gap)
+            full_length = float(np.abs(step[self.lag_columns]) @ self.lag_sizes)
+            length = min(full_length, longest_step)
+            if length < 10 * _NUDGE:
+                break
+            trial = self._at(point.slopes + step * length / full_length)
+            if length > 100 * _NUDGE:
+                curvature = abs(point.sensitivity - trial.sensitivity) / length
+            if trial.sensitivity > 0:
+                point = trial
+            else:
+                longest_step = length / 4
+        return point, curvature
+
+    def _with_influence(self, root: _Point, curvature: float) -> Adjusted:
         spread = self.units.spread
-        shares = spread(self._expected(slopes) / self.freedom) * self._squares(resid, slopes)
-        shares += spread(self.drift / self.mass) * self.weights
+        lags = self.lag_columns
+        resid = self._resid(root.slopes)
+        shares = spread(self._shortfalls(root.slopes) / self.freedom)
+        shares *= self._squares(resid, root.slopes)
+        shares += spread(self.drift / self.unit_weights) * self.weights
         rows = self.regression.influence(resid) + linear_combination(self.response, shares)
-        rows -= np.outer(gap, self.weights / len(resid))
-        noise = float(np.linalg.norm(self.sizes @ self.units.sum(rows[own]))) or np.inf
+        rows -= np.outer(root.gap, self.weights / len(resid))
+        noise = float(np.linalg.norm(self.lag_sizes @ self.units.sum(rows[lags]))) or np.inf
         # Where the equations are flat, their curvature still bounds the error: a parabola moves by
         # two of its standard errors as soon as a line of this slope does.
-        matrix[own, own] += max(min(np.sqrt(bend * noise), 1.0) - least, 0.0)
-        found = Statistic(slopes, linear_combination(np.linalg.inv(matrix), rows))
-        return Adjusted(found, resid, least, abs(self.sizes @ gap[own]) / noise)
+        least_sensitivity = min(np.sqrt(curvature * noise), 1.0)
+        jacobian = root.jacobian.copy()
+        jacobian[lags, lags] += max(least_sensitivity - root.sensitivity, 0.0)
+        slopes = Statistic(root.slopes, linear_combination(np.linalg.inv(jacobian), rows))
+        return Adjusted(slopes, resid, abs(self.lag_sizes @ root.gap[lags]) / noise)

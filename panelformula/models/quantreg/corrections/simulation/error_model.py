@@ -1,7 +1,9 @@
-"""The errors of the working model, tuned until their draws look like the data's residuals.
+r"""The errors of the working model, and the statistics of residuals that they are tuned to match.
 
-An error is a scale times a draw from one distribution. The scale is a unit's own, plus a line in
-the regressors. Draws are tied over time by a Gaussian AR(1) copula.
+.. math:: u_{it} = (s_i + \tilde x_{it}' \gamma) \, \varepsilon_{it}
+
+The :math:`\varepsilon` share one distribution, with a mean of zero and a mean absolute value of
+one. A Gaussian AR(1) copula ties them over time.
 """
 
 from dataclasses import dataclass, replace
@@ -14,15 +16,14 @@ from panelformula._typing import Floats, Ints
 from panelformula.data.panel_data import PanelData
 from panelformula.linalg.groups import lagged_pairs
 from panelformula.linalg.products import inner
-from panelformula.models.quantreg.mean.lagged_outcomes import LEAST_SCALE, calendar_positions
+from panelformula.models.quantreg.mean.lagged_outcomes import calendar_positions
 
 # Quantiles that describe the distribution, evenly spaced in normal scores: a third of one apart.
-_NODES = 21
+_N_NODES = 21
 # The outermost node has this many observations beyond it, and lies within the 0.05% tails.
-_BEYOND, _WIDEST = 3, 3.3
-# A quantile of this many values is within a hundredth of a scale, so more are not sorted.
-_SORTED = 60_000
-# In mean absolute residuals. It clips one normal error in 15,000, and bounds an outlier's pull.
+_BEYOND = 3
+_WIDEST = 3.3
+#: In mean absolute residuals. It clips one normal error in 15,000, and bounds an outlier's pull.
 CLIP = 5.0
 # The variance of the logarithm of one absolute normal error's mean, pi/2 - 1, rounded up.
 _SCALE_NOISE = 0.6
@@ -30,118 +31,141 @@ _SCALE_NOISE = 0.6
 _SCALE_FLOOR = 0.05
 
 
-class Summary(NamedTuple):
-    """The statistics that draws and data are to share, and the standardised residuals."""
-
-    level: float
-    spread: float
-    quantiles: Floats
-    autocorrelation: float
-    slopes: Floats
-    standardized: Floats
-    scales: Floats
-
-
-class Summarizer:
-    """Computes the statistics, alike on a panel and on stacked copies of it.
-
-    `guess` is each unit's log scale as its regressors predict it, and `trust` the weight on the
-    rest of its own when its residuals are standardised.
-    """
-
-    def __init__(
-        self, data: PanelData, loadings: int, guess: Floats, trust: Floats, scores: Floats
-    ) -> None:
-        assert data.units is not None
-        self.units, self.weights, self.guess, self.trust = data.units, data.weights, guess, trust
-        self.freedom = np.maximum(data.units.sizes - loadings, 0.5)
-        self._levels = np.array([NormalDist().cdf(score) for score in scores])
-        self._pairs = lagged_pairs(data.units, calendar_positions(data), 1)
-
-    def log_scales(self, resid: Floats) -> Floats:
-        """Return the logarithm of each unit's mean absolute error."""
-        own = self.units.mean(np.abs(resid)) * np.sqrt(self.units.sizes / self.freedom)
-        return np.log(own + _SCALE_FLOOR * max(np.median(own), _SCALE_FLOOR * own.mean()))
-
-    def __call__(self, resid: Floats, columns: Floats) -> Summary:
-        """Summarise within residuals. `columns` are the regressors net of the fixed effects."""
-        rest = self.log_scales(resid) - self.guess
-        level = float(np.average(rest, weights=self.freedom))
-        spread = float(np.average((rest - level) ** 2, weights=self.freedom))
-        scales = self.units.spread(np.exp(self.guess + level + self.trust * (rest - level)))
-        z = resid / scales
-        bounded = z.clip(-CLIP, CLIP)
-        size, (early, late) = np.abs(bounded), self._pairs
-        products = inner(bounded.take(early), bounded.take(late)) / max(len(early), 1)
-        # A prime stride cannot fall in step with the panel's length, unless it divides it.
-        ordered = np.sort(z if len(z) <= _SORTED else z[np.arange(_SORTED) * 1_000_003 % len(z)])
-        quantiles = np.interp(self._levels * len(ordered) - 0.5, np.arange(len(ordered)), ordered)
-        slopes = inner(columns, self.weights * size) / len(z)
-        autocorrelation = products * len(z) / inner(size, size)
-        return Summary(level, spread, quantiles / size.mean(), autocorrelation, slopes, z, scales)
-
-
-def normal_scores(n: int) -> Floats:
-    """Return the nodes of a distribution that is estimated from n residuals."""
-    widest = min(NormalDist().inv_cdf(1 - min(_BEYOND / n, 0.1)), _WIDEST)
-    return np.linspace(-widest, widest, _NODES)
-
-
-def reliability(variance: float, freedom: Floats | Ints) -> Floats:
-    """Return the share of a unit's estimated log scale that is not noise."""
-    return variance / (variance + _SCALE_NOISE / freedom)
-
-
 @dataclass(frozen=True)
 class ErrorModel:
-    """The parameters that are tuned.
+    r"""The parameters of the errors.
 
     Attributes
     ----------
-    scores, quantiles
+    nodes, quantiles
         The distribution: its quantiles at these normal scores, carried on linearly beyond them.
     level, variance
-        The mean and the variance of the units' log scales, around what the regressors predict.
+        The mean and the variance of :math:`\log s_i`, around what the regressors predict.
     slopes
-        The scale's slopes, on the orthonormal regressors.
+        :math:`\gamma`, on the orthonormal regressors.
     correlation
         Of the copula.
     """
 
-    scores: Floats
+    nodes: Floats
     quantiles: Floats
     level: float
     variance: float
     slopes: Floats
     correlation: float
 
-    def errors(self, normal: Floats) -> Floats:
-        """Turn normal scores into errors."""
-        place = (normal - self.scores[0]) * (1 / (self.scores[1] - self.scores[0]))
-        below = place.clip(0, _NODES - 2).astype(np.intp)
+    def from_normal(self, normal: Floats) -> Floats:
+        r"""Turn standard normal draws into draws of :math:`\varepsilon`."""
+        place = (normal - self.nodes[0]) * (1 / (self.nodes[1] - self.nodes[0]))
+        below = place.clip(0, _N_NODES - 2).astype(np.intp)
         place -= below
         place *= np.diff(self.quantiles).take(below)
         return np.add(place, self.quantiles.take(below), out=place)
 
     def quantile(self, q: float) -> float:
-        """Return a quantile of the errors."""
-        return float(self.errors(np.array([NormalDist().inv_cdf(q)]))[0])
+        r"""Return a quantile of :math:`\varepsilon`."""
+        return float(self.from_normal(np.array([NormalDist().inv_cdf(q)]))[0])
 
     def normalized(self) -> "ErrorModel":
-        """Return the model with errors that rise, average zero, and have a mean size of one."""
+        """Return the model with quantiles that rise, a mean of zero, and a mean size of one."""
         normal = np.linspace(-7, 7, 1401)
-        mass, rising = np.exp(-(normal**2) / 2), replace(self, quantiles=np.sort(self.quantiles))
-        errors = rising.errors(normal)
+        mass = np.exp(-(normal**2) / 2)
+        rising = replace(self, quantiles=np.sort(self.quantiles))
+        errors = rising.from_normal(normal)
         mean = np.average(errors, weights=mass)
         size = np.average(np.abs(errors - mean), weights=mass)
         return replace(self, quantiles=(rising.quantiles - mean) / size)
 
-    def scales(self, summarizer: Summarizer, own: Floats, columns: Floats) -> Floats:
-        """Return each observation's scale, given the data's `own` unexplained log scales.
 
-        A unit whose line would reach zero is raised whole, so that its quantiles stay linear.
-        """
-        units, line = summarizer.units, np.einsum("p,pn->n", self.slopes, columns)
-        shrunk = own * np.sqrt(reliability(self.variance, summarizer.freedom))
-        mean = np.exp(summarizer.guess + self.level + shrunk)
-        return line + units.spread(np.maximum(mean, units.max(-line) / (1 - LEAST_SCALE)))
+class Statistics(NamedTuple):
+    """What the within residuals show of each parameter of `ErrorModel`, under the same names.
+
+    `standardized` are the residuals over their units' `scales`, both (n,).
+    """
+
+    quantiles: Floats
+    level: float
+    variance: float
+    slopes: Floats
+    correlation: float
+    standardized: Floats
+    scales: Floats
+
+
+class Summarizer:
+    """Computes the `Statistics`, alike on a panel and on copies of it.
+
+    Parameters
+    ----------
+    freedom : (N,) array
+        Each unit's observations less its own parameters.
+    predicted : (N,) array
+        Each unit's log scale, as its regressors predict it.
+    reliability : (N,) array
+        The weight on the rest of a unit's own log scale when its residuals are standardised.
+    """
+
+    def __init__(
+        self,
+        data: PanelData,
+        nodes: Floats,
+        freedom: Floats,
+        predicted: Floats,
+        reliability: Floats,
+    ) -> None:
+        assert data.units is not None
+        self._data = data
+        self._units = data.units
+        self._freedom = freedom
+        self._predicted = predicted
+        self._reliability = reliability
+        self._shares = np.array([NormalDist().cdf(node) for node in nodes])
+        early, _ = lagged_pairs(data.units, calendar_positions(data), 1)
+        self._has_next = np.bincount(early, minlength=len(data.weights))[:-1].astype(float)
+
+    def __call__(self, resid: Floats, columns: Floats) -> Statistics:
+        """Summarise within residuals. `columns` are the regressors net of the fixed effects."""
+        n = len(resid)
+        unexplained = log_scales(self._data, resid, self._freedom) - self._predicted
+        level = float(np.average(unexplained, weights=self._freedom))
+        unexplained -= level
+        variance = float(np.average(unexplained**2, weights=self._freedom))
+        unit_scales = np.exp(self._predicted + level + self._reliability * unexplained)
+        scales = self._units.spread(unit_scales)
+        standardized = resid / scales
+        bounded = standardized.clip(-CLIP, CLIP)
+        sizes = np.abs(bounded)
+
+        ordered = np.sort(standardized)
+        below, share = np.divmod(np.clip(self._shares * n - 0.5, 0, n - 1.001), 1)
+        below = below.astype(np.intp)
+        quantiles = (1 - share) * ordered[below] + share * ordered[below + 1]
+        slopes = inner(columns, self._data.weights * sizes) / n
+        products = np.einsum("n,n,n->", self._has_next, bounded[:-1], bounded[1:])
+        correlation = products / max(self._has_next.sum(), 1) / (inner(sizes, sizes) / n)
+        return Statistics(
+            quantiles / sizes.mean(), level, variance, slopes, correlation, standardized, scales
+        )
+
+
+def log_scales(data: PanelData, resid: Floats, freedom: Floats) -> Floats:
+    """Return the logarithm of each unit's mean absolute error."""
+    assert data.units is not None
+    scales = data.units.mean(np.abs(resid)) * np.sqrt(data.units.sizes / freedom)
+    return np.log(scales + _SCALE_FLOOR * max(np.median(scales), _SCALE_FLOOR * scales.mean()))
+
+
+def true_variance(deviations: Floats, freedom: Floats) -> float:
+    """Return the variance of the units' log scales, less that of their noise."""
+    return max(float(np.average(deviations**2 - _SCALE_NOISE / freedom, weights=freedom)), 0.0)
+
+
+def reliability(variance: float, freedom: Floats | Ints) -> Floats:
+    """Return the share of the variance of a unit's estimated log scale that is not noise."""
+    return variance / (variance + _SCALE_NOISE / freedom)
+
+
+def normal_nodes(n: int) -> Floats:
+    """Return the nodes of a distribution that is estimated from n residuals."""
+    widest = min(NormalDist().inv_cdf(1 - min(_BEYOND / n, 0.1)), _WIDEST)
+    return np.linspace(-widest, widest, _N_NODES)

@@ -1,4 +1,11 @@
-"""A working model of the panel at hand, tuned by indirect inference (Gouriéroux et al. 1993)."""
+r"""A working model of the panel at hand, tuned by indirect inference (Gouriéroux et al. 1993).
+
+.. math:: y_{it} = \alpha_{it} + x_{it}' b + (s_i + \tilde x_{it}' \gamma) \, \varepsilon_{it}
+
+Its slopes at the quantile q are :math:`b + \gamma Q_\varepsilon(q)`. b is least squares, free of
+any Nickell bias. The errors' parameters are moved until the residuals of a draw look like the
+data's.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,301 +15,417 @@ import numpy as np
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats, Ints
 from panelformula.data.panel_data import PanelData
-from panelformula.linalg.groups import Groups
 from panelformula.linalg.period_grid import PeriodGrid
 from panelformula.linalg.products import inner, linear_combination
+from panelformula.models.quantreg.corrections.base import too_short
 from panelformula.models.quantreg.corrections.simulation import error_model
-from panelformula.models.quantreg.corrections.simulation.copies import copied_units, stack_copies
+from panelformula.models.quantreg.corrections.simulation.copies import Copies
 from panelformula.models.quantreg.corrections.simulation.error_model import (
     CLIP,
     ErrorModel,
     Summarizer,
-    Summary,
 )
 from panelformula.models.quantreg.estimators.base import Estimator
-from panelformula.models.quantreg.mean.lagged_outcomes import LEAST_SCALE, calendar_positions
+from panelformula.models.quantreg.mean.lagged_outcomes import (
+    LEAST_SCALE,
+    NO_LAGS,
+    calendar_positions,
+)
 from panelformula.models.quantreg.mean.nickell import LONGEST_GAP
+from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.solvers.unit_fits import UnitQuantiles
 
-# Tuning steps. The distribution is deconvolved step by step, so more would fit its noise. A large
-# panel has less noise, and there the shape and the spread of scales, which are slow to part, go on
-# with up to this share of their last step. Twice as much overshot on heavy tails.
-_STEPS, _MOMENTUM = 8, 0.35
-# The observations at which that share starts to rise, and is reached.
-_NOISY, _PRECISE = 2_000, 20_000
-# Enough for two panels never to share a seed.
-_SEED_BITS = 64
+# The share of what they lack that the scale's slopes move at each tuning step. Every step has a
+# new draw, so the falling shares average five draws' noise (Robbins and Monro 1951). The
+# distribution is deconvolved step by step, and more steps would fit the data's noise.
+_GAINS = (1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
+# The distribution's tails and the spread of the units' scales are slow to part. A large panel has
+# little noise, so there each step also repeats a share of the last: this share at these sizes.
+_MOMENTUM = {2_000: 0.0, 20_000: 0.35}
 # Residuals blur the errors' distribution, and show little but its skew and its tails.
 _DEGREE = 3
 # Units for each regressor whose mean may predict their scales: the usual ten a coefficient.
 _UNITS_A_COLUMN = 10
-# In a unit's median absolute residuals: five normal standard deviations.
+# In upper quartiles of a unit's absolute residuals, and the most rounds of pulling them in.
 _OUTLIER = 7.5
+_OUTLIER_ROUNDS = 8
 # The most that a typical move of one regressor changes the scale by, in mean scales.
 _STEEPEST = 2.5
 
 
 class Draw(NamedTuple):
-    """Errors, their scales, how far the lags moved from the data's, and the within regressors.
+    r"""One draw on the copies.
 
-    `exogenous` are those regressors less what no instrument explains of them.
+    Attributes
+    ----------
+    errors, scales : (n,) arrays
+        :math:`\varepsilon`, and what multiplies it.
+    columns, exogenous : (r, n) arrays
+        The orthonormal regressors net of the fixed effects, and the part that instruments explain.
+    moves : (d, n) array
+        How far the lagged outcomes are from the data's.
     """
 
     errors: Floats
     scales: Floats
-    moves: Floats
     columns: Floats
     exogenous: Floats
+    moves: Floats
 
 
 class WorkingModel:
-    """Copies of the panel with its own regressors, gaps, weights and first values, and new errors.
+    """The panel's own regressors, gaps, weights and first values, with new errors.
 
-    The random numbers, and the order in which units are dealt them, depend on the data alone.
+    Parameters
+    ----------
+    horizon
+        That of a local projection. Its feedback is taken out of b by a formula, so the draws hold
+        every regressor fixed.
 
     Attributes
     ----------
-    stack, within, rows
-        The stacked copies, their fixed effects, and the observation that each is a copy of.
-    errors, draw
-        The tuned model of the errors, and the draw that matches the data.
-    target, reached
-        The data's statistics, and the draw's.
-    jacobian
-        How the statistics' `slopes` move with the scale's.
+    regression, location
+        The mean regression, and its slopes b with their influence and residuals.
+    lags
+        The lagged outcomes, which each draw runs on anew.
+    errors
+        The tuned model of the errors.
+    observed, simulated
+        The statistics of the data's residuals, and of the last draw's.
     """
 
-    def __init__(self, estimator: Estimator) -> None:
-        data, regression = estimator.sample, estimator.dynamic_regression
-        units, loadings = data.units, estimator.effects.block_size
-        assert units is not None and estimator.within is not None
-        if not estimator.basis.kept.any():
-            raise EstimationError('The simulation needs a regressor. Use "jackknife".')
-        if units.sizes.max() < loadings + 2:
-            raise EstimationError(
-                "The units are too short for the jackknife or the simulation, which needs some "
-                f"with {loadings + 2} observations or more, and the longest has "
-                f"{units.sizes.max()}."
-            )
-        self.estimator, self.lags = estimator, regression.lags
-        self.slopes, resid = regression.adjusted.slopes.value, regression.adjusted.resid
-        members = copied_units(estimator)
-        self.rows = rows = units.rows(members)
-        self.copies = len(rows) / len(resid)
-        self.stack, self.within = stack_copies(estimator, rows, Groups(units.sizes[members]))
-        assert self.stack.units is not None
-        self._columns = estimator.basis.x.take(rows, axis=1)
-        self._scalers = self._columns
-        if estimator.kind.shared_effects and data.effects:
-            # Such an estimator also learns from what the further fixed effects take of a regressor.
-            own = data.regressors - units.spread(units.mean(data.regressors, data.weights))
-            self._scalers = linear_combination(estimator.basis.to_slopes.T, own).take(rows, axis=1)
-        self.exogenous = _exogenous_parts(estimator)
-        self._endogenous = (
-            (estimator.basis.x - self.exogenous).take(rows, axis=1) if data.n_endogenous else None
-        )
-        self._grid = PeriodGrid(self.stack.units, calendar_positions(self.stack), LONGEST_GAP)
-        self._shocks = _generator(estimator, rows).standard_normal(self._grid.size)
-        self._base = self._without_errors()[rows] if self.lags else np.zeros(0)
+    def __init__(self, estimator: Estimator, horizon: int | None = None) -> None:
+        _require_enough_data(estimator)
+        self.estimator = estimator
+        self.is_projection = estimator.mean_regression.models_feedback(horizon)
+        if self.is_projection:
+            self.regression = estimator.mean_regression
+            self.lags = NO_LAGS
+        else:
+            self.regression = estimator.dynamic_regression
+            self.lags = self.regression.lags
+        self.location = self.regression.unbiased(horizon)
+        self.slopes = self.location.slopes.value
 
-        resid = resid if self.lags else _without_outliers(estimator, resid)
-        scores, none = error_model.normal_scores(len(resid)), np.zeros(units.count)
-        summarize = Summarizer(data, loadings, none, none, scores)
-        own = summarize.log_scales(resid)
-        summarize.guess = _predict_scales(data, self.lags.columns, own, summarize.freedom)
-        own -= summarize.guess
-        variance = _true_variance(own, summarize.freedom)
-        summarize.trust = error_model.reliability(variance, summarize.freedom)
-        self.target, self._own = summarize(resid, self.exogenous), own[members]
-        self._summarize = Summarizer(
-            self.stack, loadings, summarize.guess[members], summarize.trust[members], scores
-        )
-        level = float(np.average(summarize.guess, weights=summarize.freedom))
-        self._limits = _STEEPEST * np.exp(level) / _typical_moves(estimator)
-        flat = np.zeros(len(self._columns))
-        self.errors = ErrorModel(scores, self.target.quantiles, 0.0, variance, flat, 0.0)
-        self._tune()
+        self.copies = Copies(estimator)
+        rows = self.copies.rows
+        self._exogenous = _exogenous_parts(estimator)
+        self._columns = estimator.basis.x.take(rows, axis=1)
+        self._endogenous = None
+        if estimator.sample.n_endogenous:
+            self._endogenous = self._columns - self._exogenous.take(rows, axis=1)
+        self._scale_columns = _scale_columns(estimator)
+        self._without_errors = self._remove_errors()[rows] if self.lags else np.zeros(0)
+
+        # Past this a unit has under two independent errors, and nothing tells them from its effect.
+        self.most_correlation = max(1 - 1.5 / estimator.sample.mean_length, 0.5)
+        if self.lags or not self.regression.has_time_order:
+            self.most_correlation = 0.0
+        self._tune(self._first_guess())
 
     @property
     def scale_slopes(self) -> Floats:
-        """The scale's slopes, in the regressors' own units."""
+        r""":math:`\gamma`, in the regressors' own units, (p,)."""
         return self.estimator.basis.to_slopes @ self.errors.slopes
 
-    def panel(self) -> tuple[PanelData, Floats]:
-        """Return the simulated panel, and its outcome net of the true, centred fixed effects."""
-        stack, draw, p = self.stack, self.draw, len(self.slopes)
+    def sample_scales(self) -> Floats:
+        """Return the scale of each observation's error, (n,), at the data's own lags.
+
+        A unit whose scale would reach zero is raised whole, so that its quantiles stay linear.
+        """
+        units = self.regression.units
+        line = linear_combination(self.errors.slopes, self._scale_columns)
+        shrinkage = np.sqrt(error_model.reliability(self.errors.variance, self._freedom))
+        means = np.exp(self._predicted + self.errors.level + shrinkage * self._unexplained)
+        return line + units.spread(np.maximum(means, -units.min(line) / (1 - LEAST_SCALE)))
+
+    def draw(self, number: int) -> Draw:
+        """Return the draw with this number. Those below zero were used for tuning."""
+        copies = self.copies
+        normals = copies.normals(number + len(_GAINS), self.errors.correlation)
+        errors = self.errors.from_normal(normals)
+        scales = self._scales
+        if not self.lags:
+            return Draw(
+                errors, scales, self._columns, self._instrumented(self._columns), errors[:0]
+            )
+        moves, scales = self._run_lags(copies.grid, self._without_errors, errors, scales)
+        columns = self._columns + self._on_basis(copies.within.residuals(moves))
+        return Draw(errors, scales, columns, self._instrumented(columns), moves)
+
+    def panel(self, draw: Draw) -> tuple[PanelData, Floats]:
+        """Return a draw as data, and its outcome net of the true, centred fixed effects."""
+        data = self.copies.data
         noise = draw.scales * draw.errors
         if not self.lags:
             # The estimators are equivariant, so slopes and fixed effects of zero serve for any.
-            return replace(stack, outcome=noise), noise
-        extra = [] if stack.instruments is None else [stack.instruments]
-        columns = np.vstack([stack.regressors, *extra])
-        columns[self.lags.columns] += draw.moves
-        outcome = stack.outcome + self._base + noise + self.lags.pick(self.slopes) @ draw.moves
-        instruments = columns[p:] if extra else None
-        panel = replace(stack, outcome=outcome, regressors=columns[:p], instruments=instruments)
-        net = self.slopes @ columns[:p] + noise
-        return panel, net + np.average(outcome - net, weights=stack.weights)
+            return replace(data, outcome=noise), noise
+        panel = self._moved(data, self._without_errors + noise, draw.moves)
+        net = self.slopes @ panel.regressors + noise
+        return panel, net + np.average(panel.outcome - net, weights=data.weights)
 
-    def predetermined(self) -> Floats:
-        """Return the draw's regressors net of the fixed effects, without using later errors."""
+    def sample(self, normals: Floats) -> PanelData:
+        """Return the sample itself with new errors, made from standard normal draws, (n,)."""
+        data = self.estimator.sample
+        errors = self.errors.from_normal(normals)
+        scales = self.sample_scales()
         if not self.lags:
-            return self.draw.exogenous
-        expected = self.lags.propagate(self._grid, self.slopes, self._base)
-        moves = self.draw.moves - expected + self.within.residuals(expected)
-        return self._instrumented(self._with_moves(moves))
+            return replace(data, outcome=data.outcome - self.location.resid + scales * errors)
+        grid = PeriodGrid(self.regression.units, calendar_positions(data), LONGEST_GAP)
+        without_errors = self._remove_errors()
+        moves, scales = self._run_lags(grid, without_errors, errors, scales)
+        return self._moved(data, without_errors + scales * errors, moves)
+
+    def true_slopes(self, q: float) -> Floats:
+        """Return the slopes of the quantile q in `sample`, (p,)."""
+        return self.slopes + self.errors.quantile(q) * self.scale_slopes
+
+    def _run_lags(
+        self, grid: PeriodGrid, without_errors: Floats, errors: Floats, scales: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return how far new errors move the lags, and the scales that the moved lags give."""
+        shocks = without_errors + scales * errors
+        moves = self.lags.propagate(grid, self.slopes, shocks, (self.scale_slopes, errors, scales))
+        widened = scales + linear_combination(self.lags.pick(self.scale_slopes), moves)
+        return moves, np.maximum(widened, LEAST_SCALE * scales)
+
+    def _moved(self, data: PanelData, shocks: Floats, moves: Floats) -> PanelData:
+        """Return the data with these shocks added to the outcome, and these moves to its lags."""
+        p = len(self.slopes)
+        columns = data.regressors.copy()
+        if data.instruments is not None:
+            columns = np.vstack([columns, data.instruments])
+        columns[self.lags.columns] += moves
+        outcome = data.outcome + shocks + self.lags.pick(self.slopes) @ moves
+        instruments = None if data.instruments is None else columns[p:]
+        return replace(data, outcome=outcome, regressors=columns[:p], instruments=instruments)
+
+    def predetermined(self, draw: Draw) -> Floats:
+        """Return a draw's `exogenous` columns as they would be if demeaning used no later error."""
+        if not self.lags:
+            return draw.exogenous
+        expected = self.lags.propagate(self.copies.grid, self.slopes, self._without_errors)
+        moves = draw.moves - expected + self.copies.within.residuals(expected)
+        return self._instrumented(self._columns + self._on_basis(moves))
+
+    def linear_in_errors(self, draw: Draw) -> Floats:
+        """Return a draw's `exogenous` columns as they would be if no lag changed the scale."""
+        shocks = self._without_errors + self._scales * draw.errors
+        moves = self.lags.propagate(self.copies.grid, self.slopes, shocks)
+        return draw.exogenous + self._on_basis(moves - draw.moves)
+
+    def scale_influence(self) -> Floats:
+        r"""Return each observation's influence on :math:`\gamma`, (p, n).
+
+        Skewed residuals lie mostly on one side of zero, so their size also moves with b.
+        """
+        basis = self.estimator.basis
+        weights = self.estimator.weights
+        observed = self.observed
+        sizes = np.minimum(np.abs(observed.standardized), CLIP)
+        skew = inner(weights, np.sign(observed.standardized) * (sizes < CLIP) / observed.scales)
+        sizes -= sizes.mean() + linear_combination(observed.slopes, self._exogenous)
+        to_slopes = basis.to_slopes @ np.linalg.inv(self.jacobian) / len(sizes)
+        rows = linear_combination(to_slopes, self._exogenous)
+        rows *= weights * sizes
+        rows -= linear_combination(skew * to_slopes @ basis.from_slopes, self.location.slopes.rows)
+        return rows
+
+    def attenuation(self, draw: Draw) -> float:
+        r"""Return the share of :math:`\gamma` that shows in the size of within residuals."""
+        return float(np.trace(self.jacobian) / np.trace(self._jacobian_of_errors(draw)))
 
     def _instrumented(self, columns: Floats) -> Floats:
         return columns if self._endogenous is None else columns - self._endogenous
 
-    def _with_moves(self, moves: Floats) -> Floats:
-        own = self.lags.columns < len(self.slopes)
-        mix = self.estimator.basis.to_slopes[self.lags.columns[own]].T
-        return self._columns + linear_combination(mix, moves[own])
+    def _on_basis(self, moves: Floats) -> Floats:
+        """Return how far the orthonormal regressors move when the lags do."""
+        is_regressor = self.lags.columns < len(self.slopes)
+        to_basis = self.estimator.basis.to_slopes[self.lags.columns[is_regressor]].T
+        return linear_combination(to_basis, moves[is_regressor])
 
-    def _without_errors(self) -> Floats:
+    def _remove_errors(self) -> Floats:
         """Return what takes the data's errors out of the outcome, and the noise out of its effects.
 
         Estimated unit effects are too spread out, which would hide bias. What the first values and
         the other regressors do not explain of them is shrunk to its true variance.
         """
-        regression = self.estimator.dynamic_regression
-        data, resid = regression.data, regression.adjusted.resid
-        units, own = data.units, self.lags.columns[self.lags.columns < len(self.slopes)]
-        assert units is not None
+        data = self.regression.data
+        units = self.regression.units
+        resid = self.location.resid
         if self.estimator.effects.factors is not None:
             return -resid
-        assert regression.within is not None
-        effects = regression.within.regress(data.outcome - self.slopes @ data.regressors)[1][0]
-        index = np.delete(self.slopes, own) @ np.delete(data.regressors, own, axis=0)
+        assert self.regression.within is not None
+        effects = self.regression.within.regress(data.outcome - self.slopes @ data.regressors)[1][0]
+        lags = self.lags.columns[self.lags.columns < len(self.slopes)]
+        index = np.delete(self.slopes, lags) @ np.delete(data.regressors, lags, axis=0)
         ends = index[units.starts], index[units.starts + units.sizes - 1]
-        known = np.vstack([*data.regressors[own][:, units.starts], units.mean(index), *ends])
-        mass = units.sum(data.weights)
-        rest = effects - _fitted(known, effects, mass)
+        predictors = np.vstack([*data.regressors[lags][:, units.starts], units.mean(index), *ends])
+        unit_weights = units.sum(data.weights)
+        unexplained = effects - _fitted(predictors, effects, unit_weights)
         noise = inner(data.weights, resid**2) / (units.sizes - 1).sum() / units.sizes
-        variance = max(np.average(rest**2 - noise, weights=mass), 0.0)
-        return units.spread(rest * (np.sqrt(variance / (variance + noise)) - 1)) - resid
+        variance = max(np.average(unexplained**2 - noise, weights=unit_weights), 0.0)
+        return units.spread(unexplained * (np.sqrt(variance / (variance + noise)) - 1)) - resid
 
-    def _simulate(self) -> tuple[Draw, Summary]:
-        model = self.errors
-        errors = model.errors(self._grid.autoregression(self._shocks, model.correlation))
-        scales = model.scales(self._summarize, self._own, self._scalers)
-        draw = Draw(errors, scales, np.zeros(0), self._columns, self._instrumented(self._columns))
-        if self.lags:
-            scaling = self.scale_slopes, errors, scales
-            shocks = self._base + scales * errors
-            moves = self.lags.propagate(self._grid, self.slopes, shocks, scaling)
-            widened = scales + self.lags.pick(self.scale_slopes) @ moves
-            columns = self._with_moves(self.within.residuals(moves))
-            draw = Draw(
-                errors,
-                np.maximum(widened, LEAST_SCALE * scales),
-                moves,
-                columns,
-                self._instrumented(columns),
-            )
-        resid = draw.scales * errors
-        resid -= self.within.fit(resid).fitted
+    def _first_guess(self) -> Summarizer:
+        """Summarise the data and start the errors there. Returns the like summarizer of a draw."""
+        data = self.estimator.sample
+        units = self.regression.units
+        resid = self.location.resid
         if not self.lags:
-            # As the data's residuals did, which matters where regressors are many.
-            slopes = inner(self._columns, self.stack.weights * resid) / len(resid)
+            resid = _without_outliers(self.estimator.mean_regression, resid)
+        self._freedom = np.maximum(units.sizes - self.estimator.effects.block_size, 0.5)
+        log_scales = error_model.log_scales(data, resid, self._freedom)
+        self._predicted = _predict_scales(self.regression, log_scales, self._freedom)
+        self._unexplained = log_scales - self._predicted
+        variance = error_model.true_variance(self._unexplained, self._freedom)
+        reliability = error_model.reliability(variance, self._freedom)
+        by_unit = np.array([self._freedom, self._predicted, reliability])
+        nodes = error_model.normal_nodes(len(resid))
+        self.observed = Summarizer(data, nodes, *by_unit)(resid, self._exogenous)
+
+        # Demeaning lowers an autocorrelation by about 1/T.
+        length = data.mean_length
+        correlation = self._bounded((self.observed.correlation * length + 1) / max(length - 1, 1))
+        flat = np.zeros(len(self._columns))
+        self._set_errors(ErrorModel(nodes, self.observed.quantiles, 0, variance, flat, correlation))
+        members = units.codes[self.copies.rows[self.copies.units.starts]]
+        return Summarizer(self.copies.data, nodes, *by_unit[:, members])
+
+    def _set_errors(self, errors: ErrorModel) -> None:
+        self.errors = errors.normalized()
+        self._scales = self.sample_scales().take(self.copies.rows)
+
+    def _bounded(self, correlation: float) -> float:
+        return float(np.clip(correlation, -min(self.most_correlation, 0.8), self.most_correlation))
+
+    def _tune(self, summarize: Summarizer) -> None:
+        """Move each parameter of the errors by what its own statistic lacks."""
+        basis = self.estimator.basis
+        observed = self.observed
+        length = self.estimator.sample.mean_length
+        size = np.log(len(observed.scales))
+        momentum = float(np.interp(size, np.log(list(_MOMENTUM)), list(_MOMENTUM.values())))
+        typical_scale = np.exp(np.average(self._predicted, weights=self._freedom))
+        steepest = _STEEPEST * typical_scale / _typical_moves(self.estimator)
+        previous = self.errors
+        for step, gain in enumerate(_GAINS):
+            errors = self.errors
+            draw = self.draw(step - len(_GAINS))
+            self.simulated = simulated = summarize(self._residuals(draw), draw.exogenous)
+            if step < 2:
+                self.jacobian = self._jacobian(draw) if step else self._jacobian_of_errors(draw)
+            slopes = gain * np.linalg.solve(self.jacobian, observed.slopes - simulated.slopes)
+            slopes = basis.to_slopes[basis.kept] @ (errors.slopes + slopes)
+            quantiles = _smoothed(errors.nodes, observed.quantiles - simulated.quantiles)
+            quantiles += momentum * (errors.quantiles - previous.quantiles)
+            variance = observed.variance - simulated.variance
+            variance += momentum * (errors.variance - previous.variance)
+            correlation = (observed.correlation - simulated.correlation) * (1 + 2 / length)
+            self._set_errors(
+                ErrorModel(
+                    errors.nodes,
+                    errors.quantiles + quantiles,
+                    errors.level + observed.level - simulated.level,
+                    max(errors.variance + variance, 0.0),
+                    np.linalg.solve(basis.to_slopes[basis.kept], slopes.clip(-steepest, steepest)),
+                    self._bounded(errors.correlation + correlation),
+                )
+            )
+            # The first step is long and mostly right, so it is not repeated.
+            previous = errors if step else self.errors
+
+    def _residuals(self, draw: Draw) -> Floats:
+        resid = draw.scales * draw.errors
+        resid -= self.copies.within.fit(resid).fitted
+        if not self.lags:
+            # The data's residuals lost their slopes too, which matters where regressors are many.
+            slopes = inner(self._columns, self.copies.data.weights * resid) / len(resid)
             resid -= linear_combination(slopes, self._columns)
-        return draw, self._summarize(resid, draw.exogenous)
+        return resid
 
-    def _tune(self) -> None:
-        """Move each parameter by what its own statistic lacks, holding the random numbers fixed."""
-        target, length = self.target, self.estimator.sample.mean_length
-        # Past this a unit has under two independent errors, and nothing tells them from its effect.
-        self.most_correlation = 0.0 if self.lags else max(1 - 1.5 / length, 0.5)
-        bounds = -min(self.most_correlation, 0.8), self.most_correlation
-        first = np.clip((target.autocorrelation * length + 1) / max(length - 1, 1), *bounds)
-        self.errors = replace(self.errors, correlation=float(first)).normalized()
-        basis, before, size = self.estimator.basis, self.errors, np.log(len(target.scales))
-        momentum = float(np.interp(size, np.log([_NOISY, _PRECISE]), [0.0, _MOMENTUM]))
-        for step in range(_STEPS):
-            (self.draw, self.reached), model = self._simulate(), self.errors
-            if step in (0, _STEPS // 2):
-                self.jacobian = self._slope_jacobian()
-            now = self.reached
-            slopes = model.slopes + np.linalg.solve(self.jacobian, target.slopes - now.slopes)
-            slopes = (basis.to_slopes @ slopes)[basis.kept].clip(-self._limits, self._limits)
-            lacking = (target.autocorrelation - now.autocorrelation) * (1 + 2 / length)
-            shape = _smoothed(model.scores, target.quantiles - now.quantiles)
-            spread = target.spread - now.spread + momentum * (model.variance - before.variance)
-            self.errors = ErrorModel(
-                model.scores,
-                model.quantiles + shape + momentum * (model.quantiles - before.quantiles),
-                model.level + target.level - now.level,
-                max(model.variance + spread, 0.0),
-                np.linalg.solve(basis.to_slopes[basis.kept], slopes),
-                float(np.clip(model.correlation + lacking, *bounds)),
-            ).normalized()
-            # The first step is long and mostly right, so it is not carried on.
-            before = model if step else self.errors
-        self.draw, self.reached = self._simulate()
+    def _jacobian_of_errors(self, draw: Draw) -> Floats:
+        """Return what `_jacobian` would be if the errors were seen, and not just residuals."""
+        weights = self.copies.data.weights / self.simulated.scales
+        return inner(draw.exogenous * weights, draw.exogenous) / len(weights)
 
-    def _slope_jacobian(self) -> Floats:
-        draw, now, weights = self.draw, self.reached, self.stack.weights
-        pull = weights * np.sign(now.standardized) * (np.abs(now.standardized) < CLIP) / now.scales
-        moved = self.within.residuals(draw.columns * draw.errors)
-        matrix = inner(draw.exogenous * pull, moved) / len(weights)
-        # A direction in which the scale leaves no trace gets a tenth of an untouched one's.
+    def _jacobian(self, draw: Draw) -> Floats:
+        r"""Return how the statistics' `slopes` move with :math:`\gamma`, (r, r)."""
+        standardized = self.simulated.standardized
+        signs = np.sign(standardized) * (np.abs(standardized) < CLIP)
+        pull = self.copies.data.weights * signs / self.simulated.scales
+        moved = self.copies.within.residuals(draw.columns * draw.errors)
+        matrix = inner(draw.exogenous * pull, moved) / len(pull)
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-        untouched = inner(draw.exogenous * (weights / now.scales), draw.exogenous) / len(weights)
-        least = np.einsum("ab,ac,cb->b", vectors, untouched, vectors) / 10
-        return (vectors * np.maximum(values, least)) @ vectors.T
+        # A direction in which the scale leaves no trace gets a tenth of the errors' own.
+        floor = np.einsum("ab,ac,cb->b", vectors, self._jacobian_of_errors(draw), vectors) / 10
+        return (vectors * np.maximum(values, floor)) @ vectors.T
 
 
-def _generator(estimator: Estimator, rows: Ints) -> np.random.Generator:
-    """Seed the random numbers by which of the first residuals are large.
-
-    With one seed for all data, panels of one design would share the simulation's noise as a bias.
-    """
-    size = np.abs(estimator.mean_regression.resid[rows[:_SEED_BITS]])
-    # No residual of round data is tied with this share of their mean.
-    return np.random.default_rng(np.packbits(size > size.mean() * np.pi / 4))
+def _require_enough_data(estimator: Estimator) -> None:
+    if not estimator.basis.kept.any():
+        raise EstimationError('The simulation needs a regressor. Use "jackknife".')
+    needed = estimator.effects.block_size + 2
+    if estimator.mean_regression.units.sizes.max() < needed:
+        raise too_short(estimator, "jackknife or the simulation", needed)
 
 
-def _smoothed(scores: Floats, step: Floats) -> Floats:
+def _smoothed(nodes: Floats, step: Floats) -> Floats:
     """Keep the part of a step that a polynomial follows, trusting the tails' nodes less."""
-    return np.polyval(np.polyfit(scores, step, _DEGREE, w=np.exp(-(scores**2) / 4)), scores)
+    return np.polyval(np.polyfit(nodes, step, _DEGREE, w=np.exp(-(nodes**2) / 4)), nodes)
 
 
 def _exogenous_parts(estimator: Estimator) -> Floats:
     """Return the basis less what no instrument explains. Simulated lags are exogenous."""
-    regression, basis = estimator.mean_regression, estimator.basis
+    regression = estimator.mean_regression
+    basis = estimator.basis
     if not estimator.sample.n_endogenous:
         return basis.x
     kept = np.flatnonzero(basis.kept)
-    mix = basis.to_slopes[kept].T
-    mix = (mix * ~np.isin(kept, regression.lags.columns)) @ np.linalg.inv(mix)
-    return basis.x - linear_combination(mix, basis.x - regression.fitted_basis)
+    to_basis = basis.to_slopes[kept].T
+    without_lags = (to_basis * ~np.isin(kept, regression.lags.columns)) @ np.linalg.inv(to_basis)
+    return basis.x - linear_combination(without_lags, basis.x - regression.fitted_basis)
 
 
-def _without_outliers(estimator: Estimator, resid: Floats) -> Floats:
+def _scale_columns(estimator: Estimator) -> Floats:
+    """Return the variation in the regressors that the scale follows, on the basis.
+
+    An estimator with shared effects also learns from what the further fixed effects take.
+    """
+    data = estimator.sample
+    if not (estimator.kind.shared_effects and data.effects):
+        return estimator.basis.x
+    units = estimator.mean_regression.units
+    within_units = data.regressors - units.spread(units.mean(data.regressors, data.weights))
+    return linear_combination(estimator.basis.to_slopes.T, within_units)
+
+
+def _without_outliers(regression: MeanRegression, resid: Floats) -> Floats:
     """Pull in far outliers, which would sway least squares but not the bias of a quantile."""
-    units, within, x = estimator.sample.units, estimator.within, estimator.basis.x
-    assert units is not None and within is not None
-    medians = UnitQuantiles(units, np.ones(len(resid)))
-    for _ in range(_STEPS if np.abs(resid).max() > 2 * _OUTLIER * np.median(np.abs(resid)) else 0):
-        centred = resid - units.spread(medians.quantiles(resid, 0.5))
-        own = medians.quantiles(np.abs(centred), 0.75)
-        limit = _OUTLIER * units.spread(np.maximum(own, np.median(own) or own.mean()))
+    sizes = np.abs(resid)
+    if sizes.max() <= 2 * _OUTLIER * np.median(sizes):
+        return resid
+    units = regression.units
+    by_unit = UnitQuantiles(units, np.ones(len(resid)))
+    x = regression.basis.x
+    assert regression.within is not None
+    for _ in range(_OUTLIER_ROUNDS):
+        centred = resid - units.spread(by_unit.quantiles(resid, 0.5))
+        scales = by_unit.quantiles(np.abs(centred), 0.75)
+        limit = _OUTLIER * units.spread(np.maximum(scales, np.median(scales) or scales.mean()))
         excess = centred - centred.clip(-limit, limit)
         if np.abs(excess).sum() <= 1e-3 * np.abs(centred).sum():
             break
-        excess -= within.fit(excess).fitted
-        resid = (
-            resid
-            - excess
-            + linear_combination(inner(x, estimator.weights * excess), x) / len(resid)
-        )
+        excess -= regression.within.fit(excess).fitted
+        excess -= linear_combination(inner(x, regression.data.weights * excess) / len(resid), x)
+        resid = resid - excess
     return resid
 
 
 def _fitted(columns: Floats, values: Floats, weights: Floats | Ints) -> Floats:
     """Return the weighted least-squares fit of one value a unit on a constant and these columns."""
-    mean, root = np.average(values, weights=weights), np.sqrt(weights)
+    mean = np.average(values, weights=weights)
+    root = np.sqrt(weights)
     centred = columns - np.average(columns, axis=1, weights=weights)[:, None]
     sizes = np.linalg.norm(centred, axis=1)
     varied = sizes > 1e-9 * np.linalg.norm(columns, axis=1)
@@ -310,24 +433,20 @@ def _fitted(columns: Floats, values: Floats, weights: Floats | Ints) -> Floats:
     return mean + np.linalg.lstsq((centred * root).T, (values - mean) * root, 1e-7)[0] @ centred
 
 
-def _predict_scales(data: PanelData, lags: Ints, log_scales: Floats, freedom: Floats) -> Floats:
-    assert data.units is not None
-    enough = data.units.count >= _UNITS_A_COLUMN * (len(data.regressors) + 1)
-    means = data.units.mean(data.regressors) if enough else np.empty((0, data.units.count))
+def _predict_scales(regression: MeanRegression, log_scales: Floats, freedom: Floats) -> Floats:
+    """Regress the units' log scales on their mean regressors, if the units are many enough."""
+    units = regression.units
+    regressors = regression.data.regressors
+    if units.count < _UNITS_A_COLUMN * (len(regressors) + 1):
+        regressors = regressors[:0]
+    means = units.mean(regressors)
     # A lag's mean holds the very errors whose scale is wanted, so its first value stands in.
-    own = lags[lags < len(means)]
-    means[own] = data.regressors[own][:, data.units.starts]
+    lags = regression.lags.columns[regression.lags.columns < len(means)]
+    means[lags] = regressors[lags][:, units.starts]
     return _fitted(means, log_scales, freedom)
-
-
-def _true_variance(own: Floats, freedom: Floats) -> float:
-    """Return the variance of the units' log scales, less that of their noise."""
-    noise = 1 / error_model.reliability(1.0, freedom) - 1
-    return max(float(np.average(own**2 - noise, weights=freedom)), 0.0)
 
 
 def _typical_moves(estimator: Estimator) -> Floats:
     """Return how far each regressor moves, net of all the others, where it moves at all."""
-    mix = estimator.basis.to_slopes[estimator.basis.kept]
-    alone = linear_combination(mix, estimator.basis.x)
+    alone = linear_combination(estimator.basis.to_slopes[estimator.basis.kept], estimator.basis.x)
     return 1 / np.abs(alone, out=alone).mean(axis=1)
