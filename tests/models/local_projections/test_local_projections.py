@@ -48,8 +48,8 @@ def test_the_default_removes_the_bias_that_grows_with_the_horizon():
 
 def test_a_long_horizon_in_a_short_panel_draws_a_caveat(panel):
     result = pfm.local_projections("y ~ x | id", panel, horizons=range(5)).fit()
-    with pytest.warns(pfm.InferenceWarning, match="^Horizons 3, 4: The horizon is over a quarter"):
-        result.bias_corrected()
+    with pytest.warns(pfm.InferenceWarning, match="^Horizons 3, 4: The horizon is over 25%"):
+        result.bias_corrected("jackknife")
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "region"}, {"cluster": ["id", "year"]}])
@@ -100,7 +100,7 @@ def test_the_plot_shows_the_numbers_and_caveats_are_raised_once(panel):
     figure = result.plot("x", ols=True)
     _, median, mean = (line.get_ydata() for line in figure.axes[0].lines[:3])
     np.testing.assert_allclose(median, result.params.loc["x"][:, 0.5])
-    with pytest.warns(pfm.InferenceWarning, match="grows with the horizon"):
+    with pytest.warns(pfm.InferenceWarning, match="has a Nickell bias"):
         np.testing.assert_allclose(mean, [each.least_squares().params["x"] for each in result])
     assert "whole sample" in figure.texts[0].get_text()
     with pytest.raises(KeyError, match=r"res\[h\]\[q\]"):

@@ -28,8 +28,9 @@ def test_an_ordinary_panel_keeps_the_jackknife(panel):
     "design, reason",
     [
         (Design("", 60, 12, 0.5, lag=0.5), "lagged outcome"),
-        (Design("", 600, 8, 0.1), "too few periods beyond the quantile"),
+        (Design("", 600, 8, 0.1), "too short for the jackknife"),
         (Design("", 80, 12, 0.5, regressor="common date"), "cannot identify x"),
+        (Design("", 40, 20, 0.5, shocks="absorbed"), "with period effects"),
         (Design("", 80, 16, 0.5, regressor="trend"), "halves of the panel differ in x"),
     ],
 )

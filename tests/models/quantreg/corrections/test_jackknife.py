@@ -63,9 +63,9 @@ def test_a_term_absent_from_one_half_stays_uncorrected(panel):
 
 
 def test_without_periods_row_order_is_used_and_said(panel):
-    corrected = fit(panel.drop(columns="year")).bias_corrected("jackknife")
+    with pytest.warns(pfm.InferenceWarning, match="row order"):
+        corrected = fit(panel.drop(columns="year")).bias_corrected("jackknife")
     same(corrected, fit(panel).bias_corrected("jackknife"))
-    assert "row order" in str(corrected.summary())
 
 
 def test_threads_change_nothing(panel, monkeypatch):

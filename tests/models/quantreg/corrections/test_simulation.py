@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import panelformula as pfm
-from panelformula.models.quantreg.corrections.simulation.experiment import scale_influence
 from panelformula.models.quantreg.corrections.simulation.working_model import WorkingModel
 from tests.replication.monte_carlo import repeat
 from tests.replication.research import study
@@ -154,9 +153,7 @@ def test_the_scales_influence_gives_its_spread_under_skewed_errors():
         model = pfm.quantreg(design.formula, design.draw(rng), estimator="exact")
         estimator = model.fit()._fit.core.estimator
         working = WorkingModel(estimator)
-        parts = working.target, working.exogenous, estimator.weights
-        rows = scale_influence(working, *parts, estimator.mean_regression.influence())
-        sums = estimator.sample.units.sum(rows)
+        sums = estimator.sample.units.sum(working.scale_influence())
         return working.scale_slopes / np.linalg.norm(sums, axis=1)
 
     assert 0.85 < np.sqrt(np.mean(repeat(experiment, 80, seed=0) ** 2)) < 1.15

@@ -123,15 +123,19 @@ class Summarizer:
         early, _ = lagged_pairs(data.units, calendar_positions(data), 1)
         self._has_next = np.bincount(early, minlength=len(data.weights))[:-1].astype(float)
 
-    def __call__(self, resid: Floats, columns: Floats) -> Statistics:
-        """Summarise within residuals. `columns` are the regressors net of the fixed effects."""
-        n = len(resid)
+    def scales(self, resid: Floats) -> tuple[Floats, float, float]:
+        """Return each observation's unit's scale, and the statistics `level` and `variance`."""
         unexplained = log_scales(self._data, resid, self._freedom) - self._predicted
         level = float(np.average(unexplained, weights=self._freedom))
         unexplained -= level
         variance = float(np.average(unexplained**2, weights=self._freedom))
         unit_scales = np.exp(self._predicted + level + self._reliability * unexplained)
-        scales = self._units.spread(unit_scales)
+        return self._units.spread(unit_scales), level, variance
+
+    def __call__(self, resid: Floats, columns: Floats) -> Statistics:
+        """Summarise within residuals. `columns` are the regressors net of the fixed effects."""
+        n = len(resid)
+        scales, level, variance = self.scales(resid)
         standardized = resid / scales
         bounded = standardized.clip(-CLIP, CLIP)
         sizes = np.abs(bounded)

@@ -21,7 +21,7 @@ import numpy as np
 from panelformula._typing import Floats
 from panelformula.inference.influence import Statistic
 from panelformula.linalg.groups import Groups, constant_within
-from panelformula.linalg.products import inner, linear_combination
+from panelformula.linalg.products import gram, inner, linear_combination
 from panelformula.linalg.threads import map_threads
 from panelformula.models.quantreg.corrections.simulation.trial import Trial, draws_needed
 from panelformula.models.quantreg.corrections.simulation.working_model import Draw, WorkingModel
@@ -60,21 +60,32 @@ def run_trials(model: WorkingModel, quantiles: Sequence[float]) -> list[Trial]:
 
 
 class _Sample:
-    """A draw, with the work that all quantiles share."""
+    """A draw, with the work that all quantiles share.
+
+    Attributes
+    ----------
+    control_columns : (r, n) array
+        What multiplies the control's scores. With lags, they are linear in the errors.
+    mean_error : (r, n_units) array
+        With lags, each unit's part of the error of least squares, less its own control.
+    """
 
     def __init__(self, model: WorkingModel, number: int) -> None:
         self.draw = draw = model.draw(number)
-        #: The columns that multiply the control's scores.
+        units = model.copies.units
         self.control_columns = draw.exogenous
-        #: The error of least squares on the basis, and what turns its normal equations into it.
-        self.mean_error = np.zeros(len(draw.columns))
-        if model.lags:
-            self.control_columns = model.linear_in_errors(draw)
-            weights = model.regression.data.weights.take(model.copies.rows)
-            weighted = draw.columns * weights
-            self.inverse = np.linalg.inv(inner(weighted, draw.columns))
-            self.weighted_errors = weights * draw.scales * draw.errors
-            self.mean_error = self.inverse @ inner(draw.columns, self.weighted_errors)
+        self.mean_error = np.zeros((len(draw.columns), 1))
+        if not model.lags:
+            return
+        self.control_columns = model.unit_demeaned(model.linear_moves(draw))
+        errors = draw.scales * draw.errors
+        weights = model.copies.data.weights
+        sums = units.sum(draw.columns - model.unit_demeaned(draw.moves), weights * errors)
+        sums += model.nickell_terms(errors**2)
+        # The mean regression may have weighted volatile units down.
+        mean_weights = model.regression.data.weights.take(model.copies.rows)
+        sums *= units.sum(mean_weights) / units.sum(weights)
+        self.mean_error = np.linalg.inv(gram(draw.columns, mean_weights)) @ sums
 
 
 class ProfileScores:
@@ -88,6 +99,8 @@ class ProfileScores:
         self._by_unit = self._unweighted
         if not constant_within(units.codes, self.weights):
             self._by_unit = UnitQuantiles(units, self.weights)
+        if model.lags:
+            self._nickell_terms = model.nickell_terms(model.scales)
         self._by_level = []
         for codes in model.copies.costly_effects:
             order = np.argsort(codes, kind="stable")
@@ -106,25 +119,24 @@ class ProfileScores:
         scores *= self.weights
         return scores
 
-    def control(self, draw: Draw, q: float) -> Floats:
-        r"""Return the scores of :math:`\varepsilon` itself, less what the regressors can predict.
+    def control(self, sample: _Sample, q: float) -> tuple[Floats, Floats]:
+        r"""Return the scores of :math:`\varepsilon` itself, (n,), and their sums' means, (r, N).
 
-        Without lags that is only the effect of an observation's place in its unit. With lags it is
-        the part that is linear in the errors: the rest is unrelated to each of them, since
-        independent errors are exchangeable.
+        Without lags an observation's place in its unit is all that predicts its score, and that
+        is taken out. With lags the errors are exchangeable, so a score has one covariance with
+        its own error, and another with each of the rest.
         """
         copies = self.model.copies
-        scores = _scores(self._unweighted, draw.errors.copy(), q)
+        errors = sample.draw.errors
+        scores = _scores(self._unweighted, errors.copy(), q)
+        means = np.zeros((len(sample.control_columns), 1))
         if self.model.lags:
-            units = copies.units
-            demeaned = copies.demeaned(draw.errors)
-            products = np.bincount(units.sizes, units.sum(scores, demeaned))
-            squares = np.bincount(units.sizes, units.sum(demeaned, demeaned))
-            scores -= demeaned * units.spread((products / (squares + 1e-300))[units.sizes])
+            covariances = copies.units.sum(scores, errors) / np.maximum(copies.units.sizes - 1, 1)
+            means = self._nickell_terms * covariances
         elif self.model.errors.correlation:
             scores = copies.net_of_place(scores, self.model.errors.correlation)
         scores *= self.weights
-        return scores
+        return scores, means
 
 
 def _scores(by_group: UnitQuantiles, resid: Floats, q: float) -> Floats:
@@ -146,14 +158,15 @@ class RootSearch:
         hessian = inner(draw.exogenous * (density * scores.weights / draw.scales), draw.columns)
         self._inverse = np.linalg.pinv(hessian, 1e-12)
 
-        control = scores.control(draw, q)
-        control_total = inner(first.control_columns, control)
+        control, means = scores.control(first, q)
+        control_sums = self.model.copies.units.sum(first.control_columns, control) - means
+        control_total = control_sums.sum(axis=1)
         for _ in range(_FIRST_STEPS):
             profiled = scores(self._residuals(draw), q)
             self.bias += self._inverse @ (inner(draw.exogenous, profiled) - control_total)
-        self.mean_error = first.mean_error.copy()
+        self.mean_error = first.mean_error.sum(axis=1)
         self.n_done = 1
-        self._measure_noise(first, profiled, control)
+        self._measure_noise(first, profiled, control_sums)
 
     def _residuals(self, draw: Draw) -> Floats:
         resid = draw.errors - self.quantile
@@ -183,36 +196,29 @@ class RootSearch:
         slope = max(response(step * signs * draw.scales) / step, 1e-3 * size)
         return slope / size, response(_NUDGE * signs * resid) / _NUDGE / slope
 
-    def _measure_noise(self, first: _Sample, profiled: Floats, control: Floats) -> None:
+    def _measure_noise(self, first: _Sample, profiled: Floats, control_sums: Floats) -> None:
         """Split the first draw's noise among its units, and settle the number of draws."""
         copies = self.model.copies
         to_slopes = self.model.estimator.basis.to_slopes
-        columns = first.draw.exogenous
-        influence = to_slopes @ self._inverse @ copies.units.sum(columns, profiled)
-        controls = to_slopes @ self._inverse @ copies.units.sum(first.control_columns, control)
+        influence = to_slopes @ self._inverse @ copies.units.sum(first.draw.exogenous, profiled)
         self.standard_errors = np.linalg.norm(influence, axis=1) * np.sqrt(copies.n_copies)
-        self.noise = influence - controls
-        self.mean_noise = np.zeros_like(self.noise)
-        if self.model.lags:
-            resid = first.weighted_errors
-            sums = copies.units.sum(columns, resid)
-            self.mean_noise = to_slopes @ first.inverse @ (sums - sums.mean(axis=1, keepdims=True))
+        self.noise = influence - to_slopes @ self._inverse @ control_sums
+        self.mean_noise = to_slopes @ (first.mean_error - first.mean_error.mean(axis=1)[:, None])
         most = int(np.ceil(_MOST_PANELS / min(copies.n_copies, 1.0)))
-        noise = self.noise - self.mean_noise
-        self.n_draws = draws_needed(self.model, noise, self.standard_errors, most)
+        self.n_draws = draws_needed(self.model, self.noise, self.standard_errors, most)
 
     def step(self, sample: _Sample) -> None:
         """Average in the Newton step of another draw."""
         draw = sample.draw
         profiled = self.scores(self._residuals(draw), self.q)
-        control = self.scores.control(draw, self.q)
+        control, means = self.scores.control(sample, self.q)
         if self.model.lags:
             total = inner(draw.exogenous, profiled) - inner(sample.control_columns, control)
         else:
             total = inner(draw.exogenous, np.subtract(profiled, control, out=profiled))
         self.n_done += 1
-        self.bias += self._inverse @ total / self.n_done
-        self.mean_error += (sample.mean_error - self.mean_error) / self.n_done
+        self.bias += self._inverse @ (total + means.sum(axis=1)) / self.n_done
+        self.mean_error += (sample.mean_error.sum(axis=1) - self.mean_error) / self.n_done
 
     def trial(self) -> Trial:
         """Return the result, in the regressors' own units."""

@@ -8,6 +8,7 @@ data's.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ from panelformula.solvers.unit_fits import UnitQuantiles
 # new draw, so the falling shares average five draws' noise (Robbins and Monro 1951). The
 # distribution is deconvolved step by step, and more steps would fit the data's noise.
 _GAINS = (1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
+_FIRST_AVERAGED = 3
 # The distribution's tails and the spread of the units' scales are slow to part. A large panel has
 # little noise, so there each step also repeats a share of the last: this share at these sizes.
 _MOMENTUM = {2_000: 0.0, 20_000: 0.35}
@@ -88,8 +90,8 @@ class WorkingModel:
         The mean regression, and its slopes b with their influence and residuals.
     lags
         The lagged outcomes, which each draw runs on anew.
-    errors
-        The tuned model of the errors.
+    errors, scales
+        The tuned model of the errors, and their scales on the copies at the data's own lags.
     observed, simulated
         The statistics of the data's residuals, and of the last draw's.
     """
@@ -144,7 +146,7 @@ class WorkingModel:
         copies = self.copies
         normals = copies.normals(number + len(_GAINS), self.errors.correlation)
         errors = self.errors.from_normal(normals)
-        scales = self._scales
+        scales = self.scales
         if not self.lags:
             return Draw(
                 errors, scales, self._columns, self._instrumented(self._columns), errors[:0]
@@ -204,15 +206,38 @@ class WorkingModel:
         """Return a draw's `exogenous` columns as they would be if demeaning used no later error."""
         if not self.lags:
             return draw.exogenous
-        expected = self.lags.propagate(self.copies.grid, self.slopes, self._without_errors)
-        moves = draw.moves - expected + self.copies.within.residuals(expected)
-        return self._instrumented(self._columns + self._on_basis(moves))
+        return self._expected_columns + self._on_basis(draw.moves - self._expected_moves)
 
-    def linear_in_errors(self, draw: Draw) -> Floats:
-        """Return a draw's `exogenous` columns as they would be if no lag changed the scale."""
-        shocks = self._without_errors + self._scales * draw.errors
-        moves = self.lags.propagate(self.copies.grid, self.slopes, shocks)
-        return draw.exogenous + self._on_basis(moves - draw.moves)
+    def unit_demeaned(self, moves: Floats) -> Floats:
+        """Return the columns at these moves, with their random part net of unit effects only."""
+        units = self.copies.units
+        random = moves - self._expected_moves
+        random -= units.spread(units.mean(random, self.copies.data.weights))
+        return self._expected_columns + self._on_basis(random)
+
+    def linear_moves(self, draw: Draw) -> Floats:
+        """Return a draw's `moves` as they would be if no lag changed the scale."""
+        shocks = self._without_errors + self.scales * draw.errors
+        return self.lags.propagate(self.copies.grid, self.slopes, shocks)
+
+    def nickell_terms(self, covariances: Floats) -> Floats:
+        """Return what each unit's weighted sum of `unit_demeaned` columns times a score averages.
+
+        `covariances`, (n,), are those of each observation's score with its own error. The result
+        is (r, n_units). It is not zero, since an error moves the mean of its unit's lags.
+        """
+        weights = self.copies.data.weights
+        moves = self.lags.propagate(self.copies.grid, self.slopes, weights * covariances)
+        return -self._on_basis(self.copies.units.mean(moves, weights))
+
+    @cached_property
+    def _expected_moves(self) -> Floats:
+        return self.lags.propagate(self.copies.grid, self.slopes, self._without_errors)
+
+    @cached_property
+    def _expected_columns(self) -> Floats:
+        moves = self.copies.within.residuals(self._expected_moves)
+        return self._instrumented(self._columns + self._on_basis(moves))
 
     def scale_influence(self) -> Floats:
         r"""Return each observation's influence on :math:`\gamma`, (p, n).
@@ -294,7 +319,7 @@ class WorkingModel:
 
     def _set_errors(self, errors: ErrorModel) -> None:
         self.errors = errors.normalized()
-        self._scales = self.sample_scales().take(self.copies.rows)
+        self.scales = self.sample_scales().take(self.copies.rows)
 
     def _bounded(self, correlation: float) -> float:
         return float(np.clip(correlation, -min(self.most_correlation, 0.8), self.most_correlation))
@@ -315,7 +340,10 @@ class WorkingModel:
             self.simulated = simulated = summarize(self._residuals(draw), draw.exogenous)
             if step < 2:
                 self.jacobian = self._jacobian(draw) if step else self._jacobian_of_errors(draw)
-            slopes = gain * np.linalg.solve(self.jacobian, observed.slopes - simulated.slopes)
+            lacking = observed.slopes - simulated.slopes
+            if step >= _FIRST_AVERAGED and not self.lags:
+                lacking += self._noise_in_slopes(draw, summarize)
+            slopes = gain * np.linalg.solve(self.jacobian, lacking)
             slopes = basis.to_slopes[basis.kept] @ (errors.slopes + slopes)
             quantiles = _smoothed(errors.nodes, observed.quantiles - simulated.quantiles)
             quantiles += momentum * (errors.quantiles - previous.quantiles)
@@ -334,6 +362,17 @@ class WorkingModel:
             )
             # The first step is long and mostly right, so it is not repeated.
             previous = errors if step else self.errors
+
+    def _noise_in_slopes(self, draw: Draw, summarize: Summarizer) -> Floats:
+        """Return the statistics' `slopes` for the same errors under a constant scale in each unit.
+
+        Their mean is zero, and they hold most of the draw's noise.
+        """
+        copies = self.copies
+        resid = copies.demeaned(draw.errors) * copies.units.spread(copies.units.mean(draw.scales))
+        sizes = np.minimum(np.abs(resid) / summarize.scales(resid)[0], CLIP)
+        sizes = copies.net_of_place(copies.demeaned(sizes), self.errors.correlation)
+        return inner(draw.exogenous, copies.data.weights * sizes) / len(sizes)
 
     def _residuals(self, draw: Draw) -> Floats:
         resid = draw.scales * draw.errors
