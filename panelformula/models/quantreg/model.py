@@ -2,11 +2,10 @@
 
 import copy
 from collections.abc import Sequence
-from functools import partial
 from itertools import compress
 from typing import Any
 
-from panelformula._errors import DataError, OptionError
+from panelformula._errors import DataError
 from panelformula._options import (
     MAX_LAGS,
     check_choice,
@@ -26,7 +25,7 @@ from panelformula.models.quantreg.estimators import ESTIMATORS
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.options import Factors, read_factors
 from panelformula.models.quantreg.fit import Fit
-from panelformula.models.quantreg.forecasting.backtest import run_backtest
+from panelformula.models.quantreg.forecasting.backtest import Refit, run_backtest
 from panelformula.models.quantreg.forecasting.backtest_results import Backtest
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.plan import Plan
@@ -367,27 +366,7 @@ class QuantileModel(Model):
         384
         """
         reject_unknown(self.backtest, unknown)
-        quantiles = check_quantiles(q)
-        tuning = {"bandwidth": bandwidth, "kernel": kernel, "penalty": penalty}
-        tuning |= {"maxiter": maxiter, "tol": tol}
-        fit_options.read_tuning(self._method, tuning)
-        if self._factors and self._factors.count != 0:
-            raise OptionError(
-                "backtest() cannot use estimated factors or averages: their values in a period are "
-                "not known until its outcomes are. Leave out factors=, or name observed ones."
-            )
-        refit = partial(_refit, self._method, self._factors, quantiles, tuning)
-        options = {"start": start, "horizon": horizon, "n_jobs": n_jobs, "progress": progress}
-        return run_backtest(self._source, self._bind([]), refit, quantiles, **options)
-
-
-def _refit(
-    method: type[Estimator],
-    factors: Factors | None,
-    quantiles: Sequence[float],
-    tuning: dict[str, Any],
-    source: Source,
-) -> LabelledFit:
-    """Fit a model to other data. Only its predictions are wanted, so nothing is bootstrapped."""
-    model = QuantileModel(source, method, factors)
-    return model.fit(quantiles, cov_type="cluster", progress=False, **tuning)._fit
+        given = {"bandwidth": bandwidth, "kernel": kernel, "penalty": penalty}
+        tuning = fit_options.read_tuning(self._method, given | {"maxiter": maxiter, "tol": tol})
+        refit = Refit(self._method, self._factors, check_quantiles(q), tuning)
+        return run_backtest(self._source, self._bind([]), refit, start, horizon, n_jobs, progress)

@@ -5,9 +5,10 @@ transform, a bandwidth or a fixed effect, can see what came later.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,13 +29,21 @@ from panelformula.data.calendar.clock import OFF
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.design import Design, Timeline
 from panelformula.data.labels import place_of
+from panelformula.data.terms import columns_read
 from panelformula.formula.source import Source
-from panelformula.inference.resampling import run_each
+from panelformula.inference.covariances.base import Uncertainty
+from panelformula.inference.covariances.cluster import Cluster
+from panelformula.inference.resampling import Bootstrap, run_each
 from panelformula.linalg.groups import Groups, constant_within, lagged_pairs
-from panelformula.models.quantreg.binding import Binding
+from panelformula.models.quantreg.binding import Binding, bind
+from panelformula.models.quantreg.estimators.base import Estimator, Tuning
+from panelformula.models.quantreg.factors.options import Factors
+from panelformula.models.quantreg.fit import Fit
+from panelformula.models.quantreg.fit_options import bind_covariance
 from panelformula.models.quantreg.forecasting.backtest_results import Backtest, Record
 from panelformula.models.quantreg.forecasting.predictive import require_forecasts
 from panelformula.models.quantreg.labelled_fit import LabelledFit
+from panelformula.models.quantreg.plan import Plan
 from panelformula.report.numbers import counted
 
 # The longest lead that is looked for in an outcome that was led by hand: two years of months.
@@ -44,16 +53,39 @@ _ROUNDING = 1e-9
 # Leaving out more than this share of the observations could hide a whole tail.
 _FEW_SKIPPED = 0.05
 
-#: Fits the model to other data.
-Refit = Callable[[Source], LabelledFit]
+
+class Refit(NamedTuple):
+    """A model apart from its data."""
+
+    method: type[Estimator]
+    factors: Factors | None
+    quantiles: tuple[float, ...]
+    tuning: Tuning
+
+    def on(self, source: Source) -> LabelledFit:
+        """Fit just enough to predict from, with none of the standard errors or checks."""
+        binding = bind(source, self.method, self.factors)
+        estimator = binding.estimator
+        unused = bind_covariance(Cluster, binding.design, estimator, None, Bootstrap.of(2, 0))
+        plan = Plan(self.quantiles, self.tuning, unused)
+        [estimates] = plan.estimate([estimator])
+        params = np.array([estimate.params for estimate in estimates])
+        fit = Fit(
+            estimator=estimator,
+            plan=plan,
+            estimates=estimates,
+            params=params,
+            uncertainty=Uncertainty.of(np.broadcast_to(np.nan, params.shape * 2), np.nan, np.nan),
+            converged=np.array([estimate.converged for estimate in estimates]),
+            corrected=np.zeros_like(estimator.kept),
+        )
+        return LabelledFit(None, source, binding, fit)
 
 
 def run_backtest(
     source: Source,
     binding: Binding,
     refit: Refit,
-    quantiles: tuple[float, ...],
-    *,
     start: Any,
     horizon: Any,
     n_jobs: Any,
@@ -62,6 +94,11 @@ def run_backtest(
     """Forecast every period from `start` on. The options are those of ``model.backtest()``."""
     design = binding.design
     require_forecasts(binding.estimator, "backtest()")
+    if refit.factors and refit.factors.count != 0:
+        raise OptionError(
+            "backtest() cannot use estimated factors or averages: their values in a period are not "
+            "known until its outcomes are. Leave out factors=, or name observed ones."
+        )
     source.require_order("backtest()")
     if design.time is None:
         raise DataError("backtest() needs every observation's period. Drop those with none.")
@@ -76,7 +113,9 @@ def run_backtest(
         )
     _refuse_leads(design, horizon - lead)
 
-    forecaster = _Forecaster(source, design, refit, np.array(quantiles), lead, max(horizon, 1))
+    read = set().union(*map(columns_read, design.columns))
+    sees_today = lead > 0 or read.isdisjoint(outcome.reads)
+    forecaster = _Forecaster(source, design, refit, sees_today, max(horizon, 1))
     first = _first_period(start, source.panel, design.time, forecaster.gap)
     periods = range(first, len(design.time.labels))
     rounds = run_each(forecaster, periods, n_jobs, progress, "Backtest")
@@ -99,7 +138,7 @@ def run_backtest(
         estimator=binding.estimator.title,
         design=design,
         unit=source.panel.unit,
-        quantiles=quantiles,
+        quantiles=refit.quantiles,
         horizon=horizon,
         places=places[made],
         forecasts=forecasts[:, made],
@@ -128,8 +167,9 @@ class _Forecaster:
     ----------
     design
         The whole sample, which says only what there is to forecast.
-    lead
-        How many periods ahead the formula's outcome reads.
+    sees_today
+        Whether a refit is given the rows of the period itself. It is not if they hold the outcomes
+        to be forecast, and a regressor such as ``lag(y) - y.mean()`` could learn from those.
     gap
         How many periods before the forecast the last observation of a refit lies.
     """
@@ -137,8 +177,7 @@ class _Forecaster:
     source: Source
     design: Design
     refit: Refit
-    quantiles: Floats
-    lead: int
+    sees_today: bool
     gap: int
 
     def __call__(self, period: int) -> _Round:
@@ -148,7 +187,9 @@ class _Forecaster:
             with muted():
                 return self._forecast(np.flatnonzero(time.codes == period))
         except PanelFormulaError as error:
-            advice = "" if isinstance(error, FormulaError | OptionError) else " Or start later."
+            advice = " A later start= gives it more periods to fit on."
+            if isinstance(error, FormulaError | OptionError):
+                advice = ""
             raise type(error)(
                 f"In the refit for {time.name} = {time.labels[period]}: {error}{advice}"
             ) from error
@@ -159,23 +200,21 @@ class _Forecaster:
         rows = self.design.rows[places]
         dates = np.where(panel.time.codes >= 0, panel.time.positions[panel.time.codes], np.inf)
         today = dates[rows[0]]
-        # With no lead, today's outcomes are what is being forecast.
-        known = dates <= today if self.lead else dates < today
-        fit = self.refit(self.source.as_of(known, dates <= today - self.gap))
+        known = dates <= today if self.sees_today else dates < today
+        fit = self.refit.on(self.source.as_of(known, dates <= today - self.gap))
         training_rows = np.flatnonzero(known)[fit.design.rows]
         self._require_same_outcome(training_rows, fit.design.y)
 
+        quantiles = np.array(self.refit.quantiles)
         so_far = np.flatnonzero(dates <= today)
-        predicted = fit.predict(range(len(self.quantiles)), self.source.reader.table.take(so_far))
+        predicted = fit.predict(range(len(quantiles)), self.source.reader.table.take(so_far))
         # Rows with no unit count as one more unit.
         units = panel.unit.codes + 1 if panel.unit else np.zeros(len(dates), dtype=np.int64)
         weights = np.ones(len(training_rows)) if fit.design.weights is None else fit.design.weights
         return _Round(
             places,
             predicted.to_numpy()[np.searchsorted(so_far, rows)].T,
-            _unit_quantiles(
-                fit.design.y, weights, units[training_rows], self.quantiles, units[rows]
-            ),
+            _unit_quantiles(fit.design.y, weights, units[training_rows], quantiles, units[rows]),
             bool(fit.core.converged.all()),
             list(fit.dropped.columns),
         )
@@ -256,21 +295,31 @@ def _first_period(start: Any, panel: Panel, time: Timeline, gap: int) -> int:
         )
     if start is None:
         return (earliest + n_periods) // 2
-    first = -1 if is_several(start) else place_of(as_python(start), time.labels)
-    if first < 0 and not is_several(start):
-        # A date may be spelt otherwise than in the data, or fall in a gap between its periods.
-        with suppress(DataError, TypeError):
-            placed = Panel(None, pd.Series([start, *time.labels], name=time.name), fitted=panel)
-            assert placed.time is not None
-            tick, *ticks = np.append(placed.ticks, OFF)[placed.time.codes]
-            first = -1 if tick == OFF else int(np.searchsorted(ticks, tick))
+    first = -1 if is_several(start) else _place_on_calendar(as_python(start), panel, time)
     if not earliest <= first < n_periods:
         raise OptionError(
             f"start={start!r:.80} is outside the periods that can be forecast. Give a value of "
-            f"{time.name!r} from {time.labels[earliest]} to {time.labels[-1]}, late enough to "
-            "leave some periods before it to fit on."
+            f"{time.name!r} from {' to '.join(time.labels[[earliest, -1]].astype(str))}, late "
+            "enough to leave some periods before it to fit on."
         )
     return first
+
+
+def _place_on_calendar(start: Any, panel: Panel, time: Timeline) -> int:
+    """Return the code of the first period from `start` on, however that is spelt, or else -1."""
+    if (place := place_of(start, time.labels)) >= 0:
+        return place
+    with suppress(ValueError, TypeError):
+        if isinstance(time.labels, pd.PeriodIndex) and not isinstance(start, Real):
+            start = pd.Period(start, time.labels.freq)
+        elif isinstance(time.labels, pd.DatetimeIndex) and isinstance(start, str | pd.Period):
+            start = pd.Timestamp(str(start), tz=time.labels.tz)
+        placed = Panel(None, pd.Series([start, *time.labels], name=time.name), fitted=panel)
+        assert placed.time is not None
+        tick, *ticks = np.append(placed.ticks, OFF)[placed.time.codes]
+        if tick != OFF:
+            return int(np.searchsorted(ticks, tick))
+    return -1
 
 
 def _check_hidden_lead(source: Source, design: Design, horizon: int, lead: int) -> Diagnostic:
