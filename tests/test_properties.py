@@ -59,7 +59,10 @@ def linear(data, formula, options, weights, covariance, method):
     if options.get("estimator") != "unconditional":
         yield result.predict(data)[result[0.5].resid.notna()]
     corrected = result.bias_corrected(method)
-    yield from (corrected.params, corrected.bse, corrected.test_equal_slopes().pvalue)
+    yield from (corrected.params, corrected.bse)
+    test = corrected.test_equal_slopes()
+    if not test.method.startswith("no test holds"):
+        yield test.pvalue
 
 
 def dynamics(data, formula, lags, rule, by):

@@ -12,9 +12,12 @@ from panelformula._errors import OptionError
 from panelformula._options import check_choice, check_flag, check_share
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.inference import hypotheses
+from panelformula.inference.few_clusters import Support, effective_count, sign_flip_pvalue
 
 #: Takes the positions of k vectors, and returns their joint covariance, (k p, k p).
 JointCovariance = Callable[[Ints], Floats]
+#: Takes r restrictions, (r, K, p), and returns what the clusters behind them offer a joint test.
+SupportOf = Callable[[Floats], Support]
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,9 @@ class Estimates:
         A bootstrap's estimates, NaN where a draw cannot identify a term.
     on_a_line
         Whether all vectors lie on one line, so that the first and the last say all there is.
+    support
+        Gives the clusters' scores under a hypothesis. Without it, a joint test has only the
+        covariance and the degrees of freedom to go by.
     """
 
     terms: Sequence[str]
@@ -57,6 +63,7 @@ class Estimates:
     corrected: Bools | bool = False
     draws: Floats | None = None
     on_a_line: bool = False
+    support: SupportOf | None = None
 
     @classmethod
     def from_covariance(
@@ -85,7 +92,8 @@ class Estimates:
         n_clusters = influence.shape[-1]
         flat = influence.reshape(-1, n_clusters)
         cov = n_clusters / (n_clusters - 1) * flat @ flat.T
-        return cls.from_covariance(terms, values, cov, n_clusters - 1.0, **fields)
+        support = partial(_influence_support, flat)
+        return cls.from_covariance(terms, values, cov, n_clusters - 1.0, support=support, **fields)
 
     @classmethod
     def from_draws(
@@ -136,6 +144,7 @@ class Estimates:
             labels=self.labels[only],
             several=False,
             draws=None if self.draws is None else self.draws[:, only],
+            support=self._support_through(np.eye(len(self.values))[only], np.eye(len(self.terms))),
         )
 
     def vectors(self) -> Iterator[Self]:
@@ -167,7 +176,12 @@ class Estimates:
             covariance=partial(_of_combinations, self.covariance, weights),
             corrected=~uses_uncorrected & self.reached.any(),
             draws=None if self.draws is None else _combine_draws(self.draws, weights),
+            support=self._support_through(np.eye(len(self.values)), weights),
         )
+
+    def _support_through(self, vectors: Floats, weights: Floats) -> SupportOf | None:
+        """Return the support of combinations of these vectors and of these terms."""
+        return self.support and partial(_mapped_support, self.support, vectors, weights)
 
     def levels(self, alpha: float, uniform: bool) -> Floats:
         """Return each term's pointwise ``alpha``. A uniform band holds at all vectors together."""
@@ -236,6 +250,33 @@ class Estimates:
     def table(self, alpha: float, uniform: bool = False, method: str = "t") -> pd.DataFrame:
         """Return `tidy` at the level that a user asked for."""
         return self.tidy(self.levels(alpha, uniform), method)
+
+
+def _mapped_support(
+    support: SupportOf, vectors: Floats, weights: Floats, matrix: Floats
+) -> Support:
+    """Write restrictions on combinations as restrictions on what was combined."""
+    return support(vectors.T @ matrix @ weights)
+
+
+def _influence_support(influence: Floats, matrix: Floats) -> Support:
+    """Impose a hypothesis on influences, (K p, n_clusters), when nothing else is known.
+
+    Each cluster takes the share of an estimate's gap that it has in the estimate's variance.
+    """
+    flat = matrix.reshape(len(matrix), -1)
+    squares = np.square(influence)
+    variances = squares.sum(axis=1)
+    metric = (flat * variances) @ flat.T
+
+    def flip(gap: Floats) -> float:
+        scores = influence + squares * (flat.T @ hypotheses.solve_scaled(metric, gap))[:, None]
+        return sign_flip_pvalue(gap, flat @ scores, metric)
+
+    # The squares of normal influences vary, which makes G equal clusters look like G / 3.
+    n_effective = 3 * effective_count(np.square(flat @ influence))
+    n_clusters = influence.shape[1]
+    return Support(np.minimum(n_effective, n_clusters), n_clusters, flip)
 
 
 def _blocks(cov: Floats, n_terms: int, vectors: Ints) -> Floats:

@@ -9,6 +9,8 @@ from panelformula._typing import Floats
 
 # Leaves the band's level a simulation error of sqrt(0.05 * 0.95 / 20,000) = 0.0015.
 _BAND_DRAWS = 20_000
+# Eigenvalues of a correlation matrix under this share of the largest are rounding error.
+_SINGULAR = 1e-10
 
 
 class Wald(NamedTuple):
@@ -45,24 +47,41 @@ def z_test(value: float, influence: Floats) -> tuple[float, float]:
     return statistic, float(p_values(np.array(statistic), max(len(influence) - 1, 1)))
 
 
-def wald(effect: Floats, cov: Floats, df: float) -> Wald:
-    """Test that `effect` is zero, by Hotelling's test, given the covariance's `df`.
+def solve_scaled(cov: Floats, right: Floats) -> Floats:
+    """Solve with a covariance that may be singular, whatever the units of its variables."""
+    scale = np.sqrt(cov.diagonal())
+    scale[scale == 0] = 1.0
+    inverse = np.linalg.pinv(cov / np.outer(scale, scale), _SINGULAR, hermitian=True)
+    return inverse / np.outer(scale, scale) @ right
 
-    Restrictions that repeat others are not counted.
-    """
-    from scipy.special import fdtrc
 
+def wald_statistic(effect: Floats, cov: Floats) -> tuple[float, int, bool]:
+    r"""Return :math:`d' V^+ d`, the rank of V, and whether d lies where V gives it a variance."""
     scale = np.sqrt(np.abs(cov.diagonal()))
     scale[scale == 0] = 1.0
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    used = values > 1e-10 * max(values[-1], 1e-300)
-    rank, along = int(used.sum()), vectors.T @ (effect / scale)
-    if not rank or np.abs(along[~used]).max(initial=0.0) > 1e-3 * (1 + np.abs(along).max()):
+    used = values > _SINGULAR * max(values[-1], 1e-300)
+    along = vectors.T @ (effect / scale)
+    covered = np.abs(along[~used]).max(initial=0.0) <= 1e-3 * (1 + np.abs(along).max())
+    statistic = float(np.sum(along[used] ** 2 / values[used]))
+    return statistic, int(used.sum()), bool(covered and used.any())
+
+
+def wald(effect: Floats, cov: Floats, df: float) -> Wald:
+    r"""Test that `effect` is zero by Hotelling's (1931) test, which needs many clusters.
+
+    If V has :math:`\nu` = `df` degrees of freedom and r is its rank,
+
+    .. math:: d' V^{-1} d \, (\nu - r + 1) / (r \nu) \sim F(r, \nu - r + 1)
+    """
+    from scipy.special import fdtrc
+
+    statistic, rank, covered = wald_statistic(effect, cov)
+    if not covered:
         raise EstimationError(
             f"The covariance has rank {rank}, which cannot carry a joint test of these "
             f"{len(effect)} restrictions. Test fewer terms or quantiles, or use more clusters."
         )
-    statistic = float(np.sum(along[used] ** 2 / values[used]))
     df = max(min(df, 1e10), rank)
     denominator = df - rank + 1
     fvalue = statistic / rank * denominator / df

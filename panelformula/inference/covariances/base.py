@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -127,11 +127,26 @@ class Covariance:
         #: What influences are summed over. Without clusters, each observation stands alone.
         self.clusters = Clusters(len(data.outcome), request.groups if self.most_clusters else ())
 
+    @cached_property
+    def groupings(self) -> Sequence[Ints]:
+        """Each way in which observations are grouped so that errors may be dependent."""
+        return self.request.groups
+
+    @cached_property
+    def independent_clusters(self) -> Ints:
+        """The clusters whose signs a joint test flips: the grouping that has the most."""
+        if not self.request.groups:
+            return np.arange(len(self.data.outcome))
+        return max(self.request.groups, key=lambda codes: (codes.max(), np.bincount(codes).min()))
+
+    def are_periods(self, codes: Ints) -> bool:
+        """Say whether a grouping keeps all the observations of each period together."""
+        return self.data.periods is not None and constant_within(self.data.periods, codes)
+
     @property
     def allows_common_shocks(self) -> bool:
         """Whether observations of one period may be correlated across units."""
-        periods = self.data.periods
-        return periods is not None and any(constant_within(periods, g) for g in self.request.groups)
+        return any(map(self.are_periods, self.groupings))
 
     def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
         """Return the sampling error of the combined estimate."""

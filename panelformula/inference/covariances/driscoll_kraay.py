@@ -1,9 +1,12 @@
 """Standard errors under shocks that all units share (Driscoll and Kraay 1998)."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 
 from panelformula._errors import DataError
-from panelformula._typing import Floats
+from panelformula._typing import Floats, Ints
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances.base import (
     Covariance,
@@ -47,10 +50,10 @@ class DriscollKraay(Covariance):
         # The rule of Lazarus et al., which balances a test's size against its power.
         self._n_cosines = max(round(0.4 * self._count ** (2 / 3)), 2)
 
-    @property
-    def allows_common_shocks(self) -> bool:
-        """Always."""
-        return True
+    @cached_property
+    def groupings(self) -> Sequence[Ints]:
+        """The periods, and the units if there are any."""
+        return [self._periods, *self.request.groups]
 
     def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
         """Return the covariance, with t critical values on the degrees of freedom that it has."""

@@ -24,6 +24,7 @@ from panelformula.models.quantreg.corrections import CORRECTIONS
 from panelformula.models.quantreg.corrections.choice import Choice
 from panelformula.models.quantreg.diagnostics.instrument_strength import Strength, first_stage
 from panelformula.models.quantreg.fit import Fit
+from panelformula.models.quantreg.postestimation.score_test import quantile_support
 from panelformula.report.terms import find_term
 
 
@@ -159,6 +160,7 @@ class LabelledFit:
             corrected=core.corrected[self.kept],
             draws=None if draws is None else draws[:, cells[0], cells[1]],
             on_a_line=core.estimator.on_a_line,
+            support=partial(quantile_support, core, selected) if are_quantiles else None,
         )
 
     def _covariance(self, first: int, vectors: Ints) -> Floats:

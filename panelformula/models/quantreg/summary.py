@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import compress
 
-from panelformula._errors import EstimationError, OptionError
+from panelformula._errors import OptionError
 from panelformula.base.results import Facts
 from panelformula.data.accounting import sample_facts
 from panelformula.inference.joint_tests import JointTest, all_zero
@@ -75,11 +75,7 @@ def zero_means(fit: LabelledFit, selected: range) -> JointTest:
 def _means(fit: LabelledFit, selected: range) -> Facts:
     if not fit.binding.added:
         return []
-    try:
-        test = zero_means(fit, selected)
-    except EstimationError:
-        return []
-    return [("Means are zero", f"Wald {test.statistic:.2f}, df {test.df}, p = {test.pvalue:.4f}")]
+    return [("Means are zero", zero_means(fit, selected).outcome)]
 
 
 def _fixed_effects(fit: LabelledFit) -> Facts:

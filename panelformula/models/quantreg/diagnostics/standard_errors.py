@@ -7,7 +7,10 @@ import numpy as np
 from panelformula.base.diagnostics import Diagnostic
 from panelformula.data.accounting import describe_failures
 from panelformula.inference.covariances.base import Uncertainty
+from panelformula.linalg.groups import constant_within
+from panelformula.models.quantreg.diagnostics import clustering
 from panelformula.models.quantreg.labelled_fit import LabelledFit
+from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.report.numbers import counted
 
 # Under this, a clustered standard error is itself off by a quarter: 1 / sqrt(2 * 9).
@@ -24,7 +27,8 @@ def diagnose(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
             "covariance-repaired",
             "The covariance matrix had a negative eigenvalue, and was raised until it had none.",
         )
-    yield _enough_clusters(fit, selected)
+    yield from design_checks(fit, fit.core.estimator.mean_regression)
+    yield from _enough_clusters(fit, selected)
     df = uncertainty.df[selected][:, fit.kept].min(axis=0)
     noisy = df < min(_FEW_DF, uncertainty.joint_df)
     if noisy.any():
@@ -38,25 +42,53 @@ def diagnose(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
     yield from _bootstrap_draws(fit, uncertainty)
 
 
-def _enough_clusters(fit: LabelledFit, selected: range) -> Diagnostic:
+def design_checks(fit: LabelledFit, regression: MeanRegression) -> Iterator[Diagnostic]:
+    """Yield the checks that the design decides, given a mean regression of the fit's terms."""
+    covariance = fit.core.plan.covariance
+    first_term = len(fit.names) - len(regression.slopes)
+    # A mean of the units' own slopes gives every unit the same share, whatever the design.
+    pooled = fit.core.estimator.kind.common_slopes
+    if pooled:
+        by_cluster, by_period = clustering.dominated_slopes(regression, covariance)
+        yield clustering.dominant_cluster(tuple((first_term + np.flatnonzero(by_cluster)).tolist()))
+        if covariance.allows_common_shocks:
+            terms = tuple((first_term + np.flatnonzero(by_period)).tolist())
+            yield clustering.dominant_period(terms)
+    periods, lags = covariance.data.periods, covariance.request.lags
+    if covariance.takes_lags and lags is not None and periods is not None:
+        yield clustering.few_lags(lags, int(periods.max()) + 1)
+    unit = fit.design.unit
+    if pooled and unit and not fit.design.groups and not covariance.allows_common_shocks:
+        # The check of common shocks speaks for the periods.
+        others = {
+            effect.name: effect.codes
+            for effect in fit.design.effects
+            if not (
+                covariance.are_periods(effect.codes) or constant_within(effect.codes, unit.codes)
+            )
+        }
+        if others:
+            yield from clustering.default_clusters(regression, unit.codes, others, first_term)
+
+
+def _enough_clusters(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
+    """Count the clusters, and find terms whose density one or two of them make up."""
     core = fit.core
     n_clusters = min(core.plan.covariance.clusters.counts)
     if n_clusters < _FEW_CLUSTERS:
-        return Diagnostic.note(
+        yield Diagnostic.note(
             "few-clusters",
             f"With only {counted(n_clusters, 'cluster')}, the standard errors are themselves "
             "noisy.",
         )
-    narrow = core.uncertainty.narrow[selected][:, fit.kept].any(axis=0)
-    where = ", in the sample or in a subpanel" if core.correction == "jackknife" else ""
-    return Diagnostic(
-        "dominant-cluster",
-        "enough clusters or draws",
-        passed=not narrow.any(),
-        message=f"One or two clusters carry nearly all the information on {{terms}}{where}. No "
-        "clustered standard error holds there, and it can be far too small.",
-        terms=tuple(fit.kept[narrow].tolist()),
-    )
+        return
+    in_sample = (core.plain or core).uncertainty.narrow[selected][:, fit.kept].any(axis=0)
+    if in_sample.any():
+        yield clustering.dominant_cluster(tuple(fit.kept[in_sample].tolist()))
+    in_subpanel = core.uncertainty.narrow[selected][:, fit.kept].any(axis=0) & ~in_sample
+    if in_subpanel.any():
+        terms = tuple(fit.kept[in_subpanel].tolist())
+        yield clustering.dominant_cluster(terms, where=" in a subpanel of the jackknife")
 
 
 def _bootstrap_draws(fit: LabelledFit, uncertainty: Uncertainty) -> Iterator[Diagnostic]:

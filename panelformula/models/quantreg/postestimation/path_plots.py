@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import EstimationError
 from panelformula.inference.estimates import Estimates
 from panelformula.models.quantreg.postestimation.event_study import EventStudy
 from panelformula.report import style
@@ -63,12 +62,7 @@ def _legend_entry(vector: Estimates, study: EventStudy) -> str:
     name = f"q = {vector.labels[0]:g}" if vector.axis == "q" else "Mean"
     if not study.leads:
         return name
-    try:
-        p_value = study.test_pretrends(vector).pvalue
-    except EstimationError:
-        return name
-    shown = "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
-    return f"{name} (pre-trends p {shown})"
+    return f"{name} (pre-trends {study.test_pretrends(vector).brief})"
 
 
 def _tick_label(time: Any) -> str:
