@@ -37,8 +37,9 @@ _MAX_GROUPS = 8
 _MAX_ENTRIES = 10**7
 # Enough values to see that a column is no dummy, without a pass over all of it.
 _GLANCE = 100
+_SYMPTOMS = ("common-shocks", "hidden-factor")
 _REMEDIES = (
-    Remedy("put sunab(cohort, period) in the formula in its place"),
+    Remedy("use sunab(cohort, period) in the formula instead"),
     Remedy("use pfm.did()"),
 )
 
@@ -51,13 +52,13 @@ class _Treatment(NamedTuple):
 
 
 def added_to(fit: LabelledFit, others: Iterable[Diagnostic]) -> list[Diagnostic]:
-    """Return this check and a fit's others, less the one that would mistake its cause.
+    """Return this check and a fit's others, less those that would mistake its cause.
 
     Cohorts' effects that the model omits move their units together, as common shocks would.
     """
     checks = list(_diagnose(fit))
     if any(check.is_caveat for check in checks):
-        others = (check for check in others if check.code != "common-shocks")
+        others = (check for check in others if check.code not in _SYMPTOMS)
     return [*checks, *others]
 
 
@@ -139,9 +140,9 @@ def _check(fit: LabelledFit, treatment: _Treatment) -> Iterator[Diagnostic]:
         "staggered-adoption",
         "cohorts share one path of effects",
         passed=not cohorts_differ,
-        message="Adoption is staggered and the cohorts' effects differ, so {terms} mixes in the "
-        "effects of other periods and cohorts. Comparing each cohort only with untreated units "
-        "moves it by up to {statistic:.1f} standard errors.",
+        message="Adoption is staggered and the cohorts' effects differ, which distorts {terms}. "
+        "Comparing each cohort only with untreated units moves a coefficient by up to "
+        "{statistic:.1f} standard errors.",
         remedies=_REMEDIES,
         terms=terms,
         statistic=float(sizes[misleading].max() if misleading.any() else sizes.max()),
