@@ -23,6 +23,7 @@ _NEVER_IN_WORDS = re.compile(
 )
 _NINES = re.compile(r"9{4,}")
 _HOW_TO_CODE = "Give each unit's first treated period, and a missing value if it is never treated."
+_NOT_A_DUMMY = "A 0/1 column is no cohort, but did() takes one as treatment=."
 # Far above the rounding error of interpolating between periods, and far below a second in a year.
 _ROUNDING = 1e-9
 
@@ -168,7 +169,7 @@ def _not_a_period(name: str, value: Any, time: Timeline) -> DataError:
     first, last = time.labels[[0, -1]].astype(str)
     return DataError(
         f"The cohort column {name!r} holds {str(value)!r}, which is not written like the periods "
-        f"of {time.name!r} ({first} to {last}). {_HOW_TO_CODE} A 0/1 column goes in treatment=."
+        f"of {time.name!r} ({first} to {last}). {_HOW_TO_CODE} {_NOT_A_DUMMY}"
     )
 
 
@@ -261,7 +262,7 @@ def _require_constant(name: str, starts: Floats, panel: Panel, rows: Bools) -> N
             f"The cohort column {name!r} must be the same in all of a unit's rows, but it varies "
             f"in {len(varying):,} unit(s), such as {panel.unit.name} = "
             f"{panel.unit.labels[varying[:1]].tolist()[0]!r}. Write the first treated period in "
-            "every row, also those before it. A 0/1 column goes in treatment=."
+            f"every row, also those before it. {_NOT_A_DUMMY}"
         )
 
 

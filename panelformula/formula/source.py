@@ -45,6 +45,7 @@ class Source:
     With `absorb_unit`, a unit named by ``unit=`` gets a fixed effect whatever the formula says.
     With `separate`, an interaction of numeric variables is not multiplied out: each variable gets
     a column, and `Design.products` lists which of them interact.
+    With `takes_sunab`, the formula may hold ``sunab()``.
     """
 
     @one_at_a_time
@@ -64,6 +65,7 @@ class Source:
         separate: bool = False,
         absorb_unit: bool = False,
         pairs_periods: bool = False,
+        takes_sunab: bool = False,
     ) -> None:
         check_choice("missing", missing, ("drop", "raise"))
         for name, given in (("unit", unit), ("time", time)):
@@ -82,7 +84,7 @@ class Source:
         self._pairs_periods = pairs_periods
         self.sunab = sunab.find_call(self.formula, time)
         if self.sunab:
-            if separate or pairs_periods:
+            if not takes_sunab:
                 raise FormulaError("Only quantreg() can use sunab(). Remove it from this formula.")
             time = self.sunab.period
         self.roles = assign_roles(

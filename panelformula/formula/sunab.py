@@ -17,6 +17,7 @@ from formulaic.parser.types import Term
 from panelformula._errors import DataError, EstimationError, FormulaError
 from panelformula._typing import Bools, Ints
 from panelformula.data.accounting import Selection
+from panelformula.data.calendar.finding import TIME_NAMES
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.cohorts import Cohorts, read_cohorts
 from panelformula.data.columns import Notify, distinct
@@ -28,7 +29,7 @@ from panelformula.data.terms import TermFactor
 from panelformula.formula.expressions.evaluate import Variable
 from panelformula.formula.expressions.syntax import parse_expression
 from panelformula.formula.expressions.transforms import Categories
-from panelformula.formula.parsing import Formula, is_column
+from panelformula.formula.parsing import Formula, is_column, names_in
 from panelformula.linalg.groups import constant_within
 from panelformula.report.numbers import counted, listed
 
@@ -153,28 +154,41 @@ def find_call(formula: Formula, time: str | None) -> Call | None:
     if not _CALL.search(formula.text):
         return None
     # Whatever a dot in the formula stands for, it is no call.
-    terms = formula.terms(["_"], absorbed=True)
+    exogenous = formula.terms(["_"], absorbed=True)
     calls = [
         (term, factor.expr)
-        for term in terms
+        for term in [*exogenous, *formula.endogenous, *formula.instruments]
         for factor in term.factors
         if not is_column(factor) and _CALL.search(factor.expr)
     ]
     if not calls:
         return None
     term, text = calls[0]
-    if len(calls) > 1 or term.degree > 1:
+    if len(calls) > 1 or term.degree > 1 or term not in exogenous:
         raise FormulaError(
-            "sunab() must stand once and by itself, in no interaction. To compare groups of "
-            "units, fit each with subset=."
+            "sunab() must stand once and by itself among the regressors, in no interaction. To "
+            "compare groups of units, fit each with subset=."
         )
     call = _read_call(text)
+    if _is_swapped(call, formula):
+        raise FormulaError(
+            f"In {text}, {call.cohort!r} seems to be the period. The first treated period comes "
+            f"first, as in {EXAMPLE}."
+        )
     if time not in (None, call.period):
         raise FormulaError(
             f"{text} counts the periods in {call.period!r}, but time= names {time!r}. Name the "
             "same column in both."
         )
     return call
+
+
+def _is_swapped(call: Call, formula: Formula) -> bool:
+    """Say whether the cohort column is named like a period, or stands where its effects would."""
+    if call.cohort.lower() in TIME_NAMES and call.period.lower() not in TIME_NAMES:
+        return True
+    absorbed = {name for factors in formula.effects for name in names_in(*factors)}
+    return len(formula.effects) > 1 and call.cohort in absorbed and call.period not in absorbed
 
 
 def is_call(term: Term, call: Call | None) -> bool:

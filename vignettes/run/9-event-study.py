@@ -26,7 +26,7 @@ print(pd.concat([robust.aggregate(by).tidy() for by in ("overall", "cohort")])[c
 
 quantiles = [0.1, 0.5, 0.9]
 within = pfm.quantreg("y ~ sunab(start, year) | firm + year", firms).fit(quantiles).aggregate()
-across = pfm.did("y ~ 1 | firm + year", firms, cohort="start").fit(quantiles, n_boot=199)
+across = pfm.did("y ~ 1 | firm + year", firms, cohort="start").fit(quantiles, n_boot=49)
 print(pd.concat([within.params, across.params]).round(2))
 
 roads = pfm.datasets.load("driving")
@@ -38,13 +38,9 @@ events = pfm.quantreg(formula, roads).fit([0.25, 0.5, 0.75]).bias_corrected()
 figure = events.plot_event_study()
 print(events.test_pretrends())
 
-import warnings
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", pfm.InferenceWarning)  # About the one-state cohorts' dummies.
-    by_cohort = pfm.quantreg("log(totfatrte) ~ sunab(start, year) + unem | state + year", roads)
-    robust_mean = by_cohort.fit().least_squares()
-print(robust_mean.aggregate().tidy()[columns].round(3))
+model = pfm.did("log(totfatrte) ~ 1 | state + year", roads, cohort="start", method="qdid")
+check = model.fit([0.25, 0.75], n_boot=99, progress=False)
+print(check.tidy()[["term", "q", "estimate", "std_error"]].round(3))
 
 mean = events.least_squares()
 table = pfm.etable(

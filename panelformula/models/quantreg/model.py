@@ -52,7 +52,8 @@ def quantreg(
     ----------
     formula : str
         ``"y ~ x1 + x2 | id + year"``. Fixed effects follow ``|``; without it the model is
-        pooled. Instruments come last, as in ``"y ~ x | id | d ~ z"``.
+        pooled. Instruments come last, as in ``"y ~ x | id | d ~ z"``. For a treatment that units
+        adopt at different times, ``sunab(first_treat, year)`` gives each cohort its own path.
         A formula runs Python code, so never take one from an untrusted source.
     data : DataFrame, Table or dict
         A pandas or polars DataFrame, a pyarrow Table or a dict of columns. It is not changed.
@@ -143,7 +144,9 @@ def build_model(
         check_choice("estimator", estimator, ESTIMATORS)
     spec, named = read_factors(factors), ESTIMATORS.get(estimator or "")
     observed, pooling = spec.observed if spec else (), bool(named and named.kind.pools_units)
-    source = Source(formula, data, namespace, observed=observed, absorb_unit=pooling, **sample)
+    source = Source(
+        formula, data, namespace, observed=observed, absorb_unit=pooling, takes_sunab=True, **sample
+    )
     usual = (
         "iv" if source.formula.instruments else "smoothed" if source.formula.effects else "exact"
     )

@@ -24,6 +24,7 @@ from panelformula.base.delta_method import Derived, about_row, of_expression, qu
 from panelformula.base.diagnostics import MATERIAL, Diagnostic, Remedy
 from panelformula.data.panel_data import PanelData
 from panelformula.data.terms import TermFactor, built_from
+from panelformula.formula.sunab import cells_of
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.expressions import Expression
 from panelformula.linalg.groups import Groups, compress, lagged_pairs
@@ -73,6 +74,9 @@ def long_run(fit: LabelledFit, estimates: Estimates, alpha: float, method: str) 
     adjustment = _adjustment(fit, estimates.terms)
     structure = fit.design.structure
     regressors = [t for t in estimates.terms if structure.get(t) and t not in adjustment.lags]
+    if cells := cells_of(fit.design):
+        # Each of these dummies lasts for one period.
+        regressors = [term for term in regressors if cells.place_of(structure[term]) is None]
     numerators = _sum_over_lags(fit, regressors)
     if not adjustment.lags and len(numerators) == len(regressors):
         raise StaticModelError(

@@ -164,6 +164,8 @@ def test_gaps_in_the_calendar_and_in_the_controls(data, expected):
             pfm.EstimationError,
             "other term",
         ),
+        ("y ~ sunab(year, start) | id + year", pfm.FormulaError, "seems to be the period"),
+        ("y ~ 1 | id + year | x ~ sunab(start, year)", pfm.FormulaError, "among the regressors"),
         ("y ~ sunab(year, year) | id + year", pfm.DataError, "same in all"),
         ("y ~ sunab(never, year) | id + year", pfm.DataError, "no unit starts"),
         ("y ~ sunab(at_once, year) | id + year", pfm.DataError, "no controls"),
