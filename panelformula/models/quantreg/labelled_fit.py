@@ -197,6 +197,8 @@ class LabelledFit:
             if method == "analytical":
                 # It pairs each observation with its neighbours in time.
                 self.source.require_time(self.design, "The analytical correction")
+            elif core.estimator.mean_regression.lags:
+                self.source.require_time(self.design, "Correcting a model with a lagged outcome")
         return replace(self, core=core.correct(method))
 
     def on_index(self, values: Floats) -> pd.Series:
