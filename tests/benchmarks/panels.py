@@ -76,11 +76,20 @@ def stocks(units=300, days=1000):
 
 def cross_section(rows=1_000_000):
     """Five more regressors, and no panel."""
-    data, rng = balanced(rows).drop(columns=["id", "time"]), np.random.default_rng(1)
+    data = balanced(rows).drop(columns=["id", "time"])
+    rng = np.random.default_rng(1)
     for j in range(6, 11):
         data[f"x{j}"] = rng.normal(size=rows)
         data["y"] += data[f"x{j}"]
     return data
+
+
+def pooled(rows, n_regressors):
+    """Independent normal regressors, the first of which also moves the errors' scale."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n_regressors, rows))
+    y = x.sum(axis=0) + (1 + 0.25 * np.tanh(x[0])) * rng.normal(size=rows)
+    return pd.DataFrame({"y": y} | {f"x{j}": column for j, column in enumerate(x, 1)})
 
 
 def with_instrument(rows):

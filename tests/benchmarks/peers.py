@@ -38,13 +38,24 @@ def r_sparse_solver(data, effects, q, repeats):
     """Return the solver time alone of quantreg::rq.fit.sfn, and its objective."""
     units = data[effects[0]].to_numpy()
     data = data.assign(**{e: with_base_levels(units, data[e].to_numpy()) for e in effects[1:]})
+    columns = data[["y", *REGRESSORS, *effects]]
+    return run_r("sfn.R", columns, len(REGRESSORS), len(effects), q, repeats)
+
+
+def r_quantile_grid(data, n_quantiles):
+    """Return the processor time of rq(method="pfnb") on `y` and all other columns, and its loss."""
+    regressors = data.columns.drop("y")
+    return run_r("pfnb.R", data[["y", *regressors]], len(regressors), n_quantiles)
+
+
+def run_r(script, data, *arguments):
+    """Hand a table to a script in this folder, and return the numbers that it prints."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "panel.bin"
-        data[["y", *REGRESSORS, *effects]].to_numpy(dtype=float).T.tofile(path)
-        sizes = (len(data), len(REGRESSORS), len(effects), q, repeats)
-        command = ["Rscript", Path(__file__).with_name("sfn.R"), path, *map(str, sizes)]
-        printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return tuple(map(float, printed.split()))
+        path = Path(folder) / "data.bin"
+        data.to_numpy(dtype=float).T.tofile(path)
+        command = ["Rscript", Path(__file__).with_name(script), path, len(data), *arguments]
+        run = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
+    return tuple(map(float, run.stdout.split()))
 
 
 def least_squares(formula, data):

@@ -67,7 +67,7 @@ def beside_least_squares(shape):
     data = shape.draw()
     calls = [partial(fit_shape, shape, data, column) for column in shape.columns]
     theirs, *ours = timed([partial(least_squares, shape.formula, data), *calls], data)
-    ratios = {name: f"{each / theirs:.1f}" for name, each in zip(shape.columns, ours, strict=True)}
+    ratios = {name: f"{cost / theirs:.1f}" for name, cost in zip(shape.columns, ours, strict=True)}
     return {"panel": shape.title, "`feols`": f"{theirs:.2f} s", **ratios}
 
 
@@ -76,7 +76,8 @@ def applied(*names):
 
 
 def more_workers(estimator):
-    shape, seconds = SHAPES["workers"], []
+    shape = SHAPES["workers"]
+    seconds = []
     for data, repeats in ((shape.draw(), 3), (panels.workers_and_firms(200_000, 20_000), 1)):
         seconds.append(best_of(partial(fit_shape, shape, data, estimator), repeats)[0])
     return [estimator, f"{seconds[1]:.0f} s", f"{seconds[1] / seconds[0]:.0f}", f"{peak():.1f} GB"]
@@ -90,7 +91,9 @@ def tenfold():
 
 def bootstrap():
     """The cost of a draw on 1,200 observations, beside that of a fit from the formula on."""
-    data, draws, rows = pfm.datasets.load("driving"), 24, []
+    data = pfm.datasets.load("driving")
+    draws = 24
+    rows = []
 
     def run(formula, estimator, corrected, **options):
         with warnings.catch_warnings():
@@ -152,7 +155,9 @@ def extras():
     names = ["19 quantiles", "the jackknife", "the simulation", "two factors", "a lopsided panel"]
     columns = []
     for n in (100_000, 1_000_000):
-        data, shocked, lopsided = panels.balanced(n), panels.balanced(n, 2), panels.lopsided(n)
+        data = panels.balanced(n)
+        shocked = panels.balanced(n, factors=2)
+        lopsided = panels.lopsided(n)
         for estimator in ESTIMATORS:
             fresh = [fit(data, estimator) for _ in range(2 * rounds(data))]
             calls = [
@@ -210,7 +215,8 @@ def other_family(number):
     }
     name = list(calls)[number]
     calls[name]()
-    memory, (seconds, exact) = peak(), timed([calls[name], partial(fit, data, "exact")], data)
+    memory = peak()
+    seconds, exact = timed([calls[name], partial(fit, data, "exact")], data)
     return [name, f"{seconds / exact:.1f}", f"{memory:.1f} GB"]
 
 
@@ -230,7 +236,7 @@ def imports():
 
 
 TABLES = (applied, tenfold, bootstrap, r, python, extras, large, families, imports)
-PARTS = {each.__name__: each for each in TABLES}
+PARTS = {table.__name__: table for table in TABLES}
 
 if __name__ == "__main__":
     rows = {name: partial(applied, name) for name in SHAPES}
