@@ -21,7 +21,7 @@ import numpy as np
 from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.linalg.basis import orthonormalize
-from panelformula.linalg.layout import Layout, Stack, stack_capacity
+from panelformula.linalg.layout import Stack, stack_capacity
 from panelformula.linalg.products import inner, linear_combination
 from panelformula.solvers.interior import MAXITER, TOLERANCE, Held, Solution, interior_point
 
@@ -97,13 +97,26 @@ def quantile_process(
         for batch in solver.batches(len(quantiles)):
             screened = solver.screen(quantiles[batch], None if start is None else start[batch])
             for k, solution in zip(batch, screened, strict=True):
-                solution = solution or interior_point(Layout(basis.x), resid, quantiles[k], weights)
-                if not solution.converged:
-                    raise EstimationError(
-                        f"The quantile regression at q = {quantiles[k]:g} did not converge."
-                    )
-                shifts[k] = solution.shared
+                shifts[k] = np.nan if solution is None else solution.shared
+        unsolved = np.flatnonzero(np.isnan(shifts[:, 0]))
+        capacity = stack_capacity(len(y))
+        for first in range(0, len(unsolved), capacity):
+            members = unsolved[first : first + capacity]
+            shifts[members] = _solve_whole(basis.x, resid, quantiles[members], weights)
     return (least_squares + shifts) @ basis.to_slopes.T
+
+
+def _solve_whole(x: Floats, y: Floats, quantiles: Floats, weights: Floats) -> Floats:
+    """Return coefficients, (K, p), from all the observations, with the quantiles in one stack."""
+    count = len(quantiles)
+    stack = Stack(np.tile(x, count), row_counts=np.full(count, len(y)))
+    solution = interior_point(
+        stack, np.tile(y, count), np.repeat(quantiles, len(y)), np.tile(weights, count)
+    )
+    if not np.all(solution.converged):
+        q = quantiles[np.argmin(solution.converged)]
+        raise EstimationError(f"The quantile regression at q = {q:g} did not converge.")
+    return solution.shared
 
 
 class PooledSolver:
