@@ -63,10 +63,11 @@ def minimum_wages(data):
 
     top = fit(formula, data, ties="top")
     yield "wages, top", effects(top), "-0.12405 -0.02513 -0.04734 -0.02760", "qte's cells, mixed"
-    spread = fit(formula, data, n_boot=999)
+    spread = fit(formula, data, n_boot=1999)
     yield "wages", effects(spread), "-0.12405 -0.02513 -0.04734 -0.02677", "separate"
-    errors = [*spread.bse.iloc[0], spread.att_bse]
-    yield "wages, standard errors", errors, "0.07 0.05 0.05 0.013", "separate"
+    ratios = np.append(spread.bse, spread.att_bse) / [0.069, 0.051, 0.054, 0.013]
+    # Both sets of standard errors come from random draws, so they may differ by a tenth.
+    yield "wages, standard errors' ratios", ratios, "1.00 1.00 1.00 1.00", "separate", 0.1
     yield "wages, corrected", [spread.bias_corrected().att], "-0.0448", "separate"
     qdid = fit(formula, data, method="qdid")
     yield "wages, qdid", effects(qdid), "-0.13510 -0.07944 -0.02907 -0.039764", "ATT: did 2.5.1"
@@ -89,10 +90,11 @@ def main(folder):
         (training, "lalonde_psid_panel"),
         (minimum_wages, "mpdta"),
     ]:
-        for case, ours, expected, source in cases(pd.read_csv(Path(folder) / f"{name}.csv")):
+        data = pd.read_csv(Path(folder) / f"{name}.csv")
+        for case, ours, expected, source, *room in cases(data):
             decimals = np.array([len(figure.partition(".")[2]) for figure in expected.split()])
             gaps = np.abs(np.array(ours) - np.array(expected.split(), dtype=float))
-            agrees = np.all(gaps <= 0.51 * 10.0**-decimals)
+            agrees = np.all(gaps <= (room or 0.51 * 10.0**-decimals))
             n_misses += not agrees
             written = " ".join(f"{x:.{n}f}" for x, n in zip(ours, decimals, strict=True))
             verdict = "agrees" if agrees else f"DIFFERS from {expected}"

@@ -11,12 +11,24 @@ from panelformula.base.diagnostics import MATERIAL, RARE, Diagnostic, Remedy
 from panelformula.data.accounting import describe_failures
 from panelformula.models.did.counterfactuals import MASS_POINT
 from panelformula.models.did.fit import FEW_CLUSTERS, DidFit, spelt
-from panelformula.report.numbers import counted, listed
+from panelformula.report.numbers import brief, counted, listed
 
 # The share of the treated that may lie beyond the controls before it matters.
 _MOST_OUTSIDE = 0.05
+# So large a share spoils the mean effect, even if having few controls explains it.
+_MUCH_OUTSIDE = 0.15
 # A quantile with fewer observations beyond it is an extreme, and far from normal.
 _FEW_BEYOND = 5
+# The least share that shows in two decimals.
+_VISIBLE_SHARE = 0.005
+# In standard errors. At half of one the check of rounding fires on a third of sound fits with 200
+# units, which cover no worse than the rest (tests/replication/did_coverage.py).
+_LARGE_GAP = 1.0
+# Without this share of ties, a gap in the copula method's mean comes from the extremes of a small
+# cohort, and leaves the quantiles' coverage as it is.
+_MANY_TIED = 0.1
+# Two steps of the grid of quantile regressions. Narrower ties are lost in its own coarseness.
+_WIDE_TIES = 0.02
 
 
 def diagnose(fit: DidFit, level: str) -> list[Diagnostic]:
@@ -28,7 +40,7 @@ def diagnose(fit: DidFit, level: str) -> list[Diagnostic]:
         *checks.support(),
         *checks.covariate_overlap(),
         *checks.rounding(),
-        *checks.copula_ties(),
+        *checks.ties(),
         *_mass_points(fit),
         *_pretrends(fit),
         *_failed_draws(fit),
@@ -41,57 +53,58 @@ class _Checks:
 
     def __init__(self, fit: DidFit, level: str) -> None:
         places = [j for j in fit.places(level) if fit.effects.pools[j].cells]
+        self.study = fit.study
         self.is_overall = level == "overall"
         self.terms = np.array([fit.name(fit.effects.pools[j]) for j in places], dtype=object)
         self.profiles = fit.profiles.loc[places]
         self.quantiles = fit.effects.quantiles
         self.mean_effects = fit.values[-1, places]
         self.mean_errors = fit.errors[-1, places]
-        self.has_covariates = bool(fit.study.covariates)
         self.subject = "the overall effect" if self.is_overall else "{terms}"
         self.pooling = () if self.is_overall else (Remedy("rely on the overall effect"),)
-        self.more_controls = ()
-        if fit.study.control == "never" and len(fit.study.cohorts) > 1:
-            self.more_controls = (Remedy('add the later cohorts with control="not-yet"'),)
 
     def _diagnostic(self, code: str, check: str, fails: Any, **fields: Any) -> Diagnostic:
-        fails = np.asarray(fails)
-        terms = tuple(self.terms[fails])
-        return Diagnostic(code, check, passed=not fails.any(), terms=terms, **fields)
+        terms = tuple(self.terms[np.asarray(fails)])
+        return Diagnostic(code, check, passed=not terms, terms=terms, **fields)
 
     def clusters(self) -> Iterator[Diagnostic]:
         """Check that the treated and the controls each have enough clusters."""
-        counts = self.profiles["treated_clusters"]
-        effective = self.profiles["effective_clusters"].round()
-        fails = effective < FEW_CLUSTERS
-        allowing = (
-            ", allowing for their unequal weights" if any(effective[fails] < counts[fails]) else ""
-        )
-        lone = " With only one there is no standard error at all."
+        remedies = [*self.pooling] or [
+            Remedy("add treated units"),
+            Remedy("treat the result as rough"),
+        ]
+        if self.study.sample.units is None and self.study.cluster and self.is_overall:
+            advice = "cluster by a column of row numbers if the observations share no shocks"
+            remedies.insert(1, Remedy(advice))
         yield self._diagnostic(
             "did-few-treated",
             "enough treated clusters",
-            fails,
-            statistic=effective.min(),
-            message=f"Fewer than {FEW_CLUSTERS} treated clusters lie behind {self.subject} (as few "
-            f"as {{statistic:.0f}}{allowing}), so the confidence intervals are likely to be too "
-            f"narrow.{lone if counts.min() == 1 else ''}",
-            remedies=self.pooling or (Remedy("add treated units, or report no intervals"),),
+            remedies=tuple(remedies),
+            **self._few_clusters("treated", "treated_clusters", "effective_treated"),
         )
-        counts = self.profiles["control_clusters"].round()
+        remedies = [Remedy("use subset= to leave out the last periods, if few are untreated then")]
+        if self.study.control == "never" and len(self.study.cohorts) > 1:
+            remedies.insert(0, Remedy('add the later cohorts with control="not-yet"'))
         yield self._diagnostic(
             "did-few-controls",
             "enough control clusters",
-            counts < FEW_CLUSTERS,
-            statistic=counts.min(),
-            message=f"The typical comparison behind {self.subject} has fewer than {FEW_CLUSTERS} "
-            "control clusters (as few as {statistic:.0f}), so the confidence intervals are likely "
-            f"to be too narrow.{lone if counts.min() == 1 else ''}",
-            remedies=(
-                *self.more_controls,
-                Remedy("use subset= to leave out the last periods, if few are untreated by then"),
-            ),
+            remedies=tuple(remedies),
+            **self._few_clusters("control", "control_clusters", "effective_controls"),
         )
+
+    def _few_clusters(self, group: str, actual: str, effective: str) -> dict[str, Any]:
+        counts = self.profiles[effective].round()
+        fails = counts < FEW_CLUSTERS
+        fewest = "{statistic:.0f}" if self.is_overall else "as few as {statistic:.0f}"
+        if counts.min() < self.profiles[actual].round().min():
+            fewest += ", allowing for their unequal weights"
+        message = (
+            f"Fewer than {FEW_CLUSTERS} {group} clusters lie behind {self.subject} ({fewest}), so "
+            "the standard errors are unreliable."
+        )
+        if self.profiles[actual].min() == 1:
+            message += " With a single cluster there is no standard error at all."
+        return {"fails": fails, "statistic": counts.min(), "message": message}
 
     def thin_tails(self) -> Iterator[Diagnostic]:
         """Check that enough treated observations lie beyond each quantile."""
@@ -110,53 +123,41 @@ class _Checks:
             remedies=(Remedy("choose quantiles nearer the median"), *self.pooling),
         )
 
-    def _beyond_chance(self, shares: pd.Series, n_ends: int) -> Bools:
+    def _beyond_chance(self, shares: pd.Series) -> Bools:
         """Say where more of the treated lie past the controls' extremes than chance would put.
 
-        If both have one distribution, the number of m treated past k ends of n controls is
-        beta-binomial with parameters m, k and n + 1 - k.
+        If both have one distribution, the number of m treated outside the range of n controls is
+        beta-binomial with parameters m, 2 and n - 1.
         """
         if not any(shares > _MOST_OUTSIDE):
             return np.zeros(len(shares), dtype=bool)
         from scipy.stats import betabinom
 
         n_treated = self.profiles["n_units"].fillna(self.profiles["n_observations"])
-        n_others = np.maximum(self.profiles["n_controls"] + 1 - n_ends, 1)
-        chances = betabinom.sf((shares * n_treated).round() - 1, n_treated, n_ends, n_others)
+        n_others = np.maximum(self.profiles["n_controls"] - 1, 1)
+        chances = betabinom.sf((shares * n_treated).round() - 1, n_treated, 2, n_others)
         return np.asarray((shares > _MOST_OUTSIDE) & (chances < RARE))
 
     def support(self) -> Iterator[Diagnostic]:
         """Check that the controls' outcomes span the treated's, as changes in changes needs.
 
-        With few controls some treated lie outside by chance. That is only a note, unless it reaches
-        a quantile that was asked for.
+        With few controls some treated lie outside by chance. That is only a note, unless they are
+        many or reach a quantile that was asked for.
         """
         if "share_below" not in self.profiles:
             return
-        below, above = self.profiles["share_below"], self.profiles["share_above"]
+        below = self.profiles["share_below"]
+        above = self.profiles["share_above"]
         outside = below + above
         is_large = (outside > _MOST_OUTSIDE).to_numpy()
         reaches = (self.quantiles[0] < below) | (self.quantiles[-1] > 1 - above)
-        fails = is_large & (reaches.to_numpy() | self._beyond_chance(outside, 2))
-        worst = fails if fails.any() else is_large
-        ranges = []
-        if below[worst].max() > 0:
-            ranges.append(f"below {below[worst].max():.2f}")
-        if above[worst].max() > 0:
-            ranges.append(f"above {1 - above[worst].max():.2f}")
-        share = (
-            f"{outside[worst].max():.0%}"
-            if self.is_overall
-            else f"up to {outside[worst].max():.0%}"
-        )
-        message = (
-            f"Before the treatment, {share} of the treated behind {self.subject} have outcomes "
-            f"outside the range of their controls. Quantiles {' and '.join(ranges)} are therefore "
-            "not identified, and nor is the mean effect."
-        )
+        is_grave = (reaches | (outside > _MUCH_OUTSIDE)).to_numpy()
+        fails = is_large & (is_grave | self._beyond_chance(outside))
+        shown = fails if fails.any() else is_large
+        message = self._describe_support(below[shown], above[shown]) if shown.any() else ""
         remedies = [Remedy("report only the other quantiles")]
-        if not self.has_covariates:
-            remedies.append(Remedy('use method="qdid", which assumes more and needs no overlap'))
+        if not self.study.covariates:
+            remedies.append(Remedy('use method="qdid", which needs no overlap'))
         yield self._diagnostic(
             "did-support",
             "the controls' outcomes span the treated's",
@@ -166,9 +167,22 @@ class _Checks:
             remedies=tuple(remedies),
         )
         if self.is_overall and is_large.any() and not fails.any():
-            yield Diagnostic.note(
-                "did-support", f"{message} With so few controls, that may be chance."
-            )
+            yield Diagnostic.note("did-support", f"{message} With few controls that may be chance.")
+
+    def _describe_support(self, below: pd.Series, above: pd.Series) -> str:
+        ranges = []
+        if below.max() >= _VISIBLE_SHARE:
+            ranges.append(f"below {below.max():.2f}")
+        if above.max() >= _VISIBLE_SHARE:
+            ranges.append(f"above {1 - above.max():.2f}")
+        share = f"{(below + above).max():.0%}"
+        if len(below) > 1:
+            share = f"up to {share}"
+        return (
+            f"In the base period, {share} of the treated behind {self.subject} have outcomes "
+            f"outside the range of their controls. Quantiles {' and '.join(ranges)} are therefore "
+            "not identified, and nor is the mean effect."
+        )
 
     def covariate_overlap(self) -> Iterator[Diagnostic]:
         """Check that the controls' quantile regressions are not extrapolated."""
@@ -178,7 +192,7 @@ class _Checks:
         yield self._diagnostic(
             "did-covariate-overlap",
             "the controls' covariates span the treated's",
-            self._beyond_chance(shares, 2),
+            self._beyond_chance(shares),
             statistic=shares.max(),
             message=f"As many as {{statistic:.0%}} of the treated behind {self.subject} have "
             "covariates unlike any control's, so their counterfactuals are extrapolated.",
@@ -198,51 +212,63 @@ class _Checks:
             return
         biases = self._in_errors(self.profiles["rounding_bias"])
         worst = self.profiles["rounding_bias"].iloc[biases.argmax()]
-        yield self._diagnostic(
-            "did-rounding",
-            "no effect is found where nothing changes",
-            biases > MATERIAL,
-            statistic=biases.max(),
-            message="Changes in changes replaces each treated outcome by a control's, which biases "
-            f"{self.subject} here. Comparing the base period with itself gives a mean effect of "
-            f"{worst:.3g} ({{statistic:.1f}} standard errors), where the truth is zero.",
-            remedies=(Remedy("call bias_corrected()"), Remedy('use method="qdid"')),
+        message = (
+            "Changes in changes replaces each treated outcome by a control's, which can bias "
+            f"{self.subject}. Comparing the base period with itself gives a mean effect of "
+            f"{brief(worst)} ({{statistic:.1f}} standard errors), where the truth is zero."
         )
+        remedies = (Remedy("call bias_corrected()"), Remedy('use method="qdid"'))
+        fields = {"statistic": biases.max(), "remedies": remedies}
+        fails = biases > _LARGE_GAP
+        check = "no effect is found where nothing changes"
+        yield self._diagnostic("did-rounding", check, fails, message=message, **fields)
+        if self.is_overall and MATERIAL < biases.max() <= _LARGE_GAP:
+            yield Diagnostic.note("did-rounding", message, **fields)
 
-    def copula_ties(self) -> Iterator[Diagnostic]:
-        """Check that the counterfactual has the mean that parallel trends give it."""
-        if "implied_effect" not in self.profiles:
-            return
-        implied = self.profiles["implied_effect"].to_numpy()
-        gaps = self._in_errors(implied - self.mean_effects)
-        worst = gaps.argmax()
-        yield self._diagnostic(
-            "did-copula-ties",
-            "the counterfactual has the right mean",
-            gaps > 1,
-            statistic=gaps.max(),
-            message=f"The copula method's counterfactual for {self.subject} implies a mean effect "
-            f"of {implied[worst]:.4g}, where difference in differences gives "
-            f"{self.mean_effects[worst]:.4g}. Tied outcomes or very small cohorts cause this, and "
-            "make the quantile effects wrong.",
-            remedies=(Remedy('use method="cic" or method="qdid"'),),
-        )
+    def ties(self) -> Iterator[Diagnostic]:
+        """Check the methods that need a continuous outcome, since they have no rule for ties."""
+        if "implied_effect" in self.profiles:
+            implied = self.profiles["implied_effect"].to_numpy()
+            gaps = self._in_errors(implied - self.mean_effects)
+            worst = gaps.argmax()
+            yield self._diagnostic(
+                "did-copula-ties",
+                "ties leave the counterfactual its mean",
+                (gaps > _LARGE_GAP) & (self.profiles["share_tied"] > _MANY_TIED),
+                statistic=gaps.max(),
+                message="Many outcomes are tied, which makes the copula method's quantile effects "
+                f"wrong. For {self.subject} they imply a mean effect of {brief(implied[worst])}, "
+                f"where difference in differences gives {brief(self.mean_effects[worst])}.",
+                remedies=(Remedy('use method="cic" or method="qdid"'),),
+            )
+        if self.study.covariates:
+            yield self._diagnostic(
+                "did-covariate-ties",
+                "a continuous outcome",
+                self.profiles["tie_width"] > _WIDE_TIES,
+                statistic=self.profiles["tie_width"].max(),
+                message=f"Many of the outcomes behind {self.subject} are tied. With covariates, "
+                "changes in changes needs a continuous outcome, and is biased without one.",
+                remedies=(Remedy("leave out the covariates, and fit each kind of unit apart"),),
+            )
 
 
 def _mass_points(fit: DidFit) -> Iterator[Diagnostic]:
     r"""Check that neither of the overall effect's two quantiles sits on a mass point.
 
-    One matters if it holds a larger share of the outcomes than the standard error of a rank,
-    :math:`\sqrt{q (1 - q) / n}`, since most draws then land on it.
+    One matters if it holds a larger share of the treated or of the untreated outcomes than the
+    standard error of a rank, :math:`\sqrt{q (1 - q) / n}`, since most draws then land on it.
     """
     quantiles = fit.effects.quantiles
-    outcomes = np.sort(fit.study.sample.outcome)
-    values = fit.overall_quantiles
-    counts = np.max(outcomes.searchsorted(values, "right") - outcomes.searchsorted(values), axis=0)
-    shares = counts / len(outcomes)
+    sample = fit.study.sample
+    is_treated = sample.calendar[sample.periods] >= np.append(sample.starts, np.inf)[sample.cohorts]
+    shares = np.zeros(len(quantiles))
+    for group, values in zip((is_treated, ~is_treated), fit.overall_quantiles, strict=True):
+        outcomes = np.sort(sample.outcome[group])
+        counts = outcomes.searchsorted(values, side="right") - outcomes.searchsorted(values)
+        shares = np.maximum(shares, np.where(counts >= MASS_POINT, counts / len(outcomes), 0))
     rank_errors = np.sqrt(quantiles * (1 - quantiles) / fit.profiles["n_observations"][0])
-    is_massed = (counts >= MASS_POINT) & (shares > rank_errors)
-    is_massed |= fit.errors[:-1, 0] == 0
+    is_massed = (shares > rank_errors) | (fit.errors[:-1, 0] == 0)
     yield Diagnostic(
         "did-mass-point",
         "no mass point at the quantile",

@@ -105,8 +105,8 @@ class Comparer:
         """Return a cell's actual and counterfactual distributions."""
         actual = self.distribution(rows.t1)
         if self.method.name == "copula":
-            treated = self._histories([rows.earlier, rows.t0], rows.t1)
-            controls = self._histories([rows.c0, rows.c1], rows.c1)
+            treated = self.histories([rows.earlier, rows.t0], rows.t1)
+            controls = self.histories([rows.c0, rows.c1], rows.c1)
             counterfactual, mean = counterfactuals.stable_copula(treated, controls)
         else:
             counterfactual = self._from_cross_sections(rows)
@@ -138,7 +138,7 @@ class Comparer:
             )
         return self._regressions[key]
 
-    def _histories(self, periods: Sequence[Ints], weighted: Ints) -> Histories:
+    def histories(self, periods: Sequence[Ints], weighted: Ints) -> Histories:
         """Match each period's rows by unit. A unit has the weight of its row among `weighted`."""
         units = self.sample.units
         assert units is not None
@@ -208,13 +208,15 @@ class Effects:
         return max(int(_MASSES_AT_ONCE / (len(self.pools[0].cells) + 2) / per_period), 1)
 
 
-def band_statistics(values: Floats, draws: Floats, errors: Floats) -> Floats:
+def band_statistics(draws: Floats, errors: Floats) -> Floats:
     r"""Return each draw's largest standardised deviation, (n_draws,).
 
-    .. math:: \max_j |\theta^*_j - \hat\theta_j| / se_j
+    .. math:: \max_j |\theta^*_j - \bar\theta^*_j| / se_j
 
     Its :math:`1 - \alpha` quantile is the critical value of a uniform band. Entries whose standard
-    error is zero or unknown are left out.
+    error is zero or unknown are left out. Deviations are from the draws' mean, as in the standard
+    error: those from the estimate give bands that cover 99%, since a quantile's draws are lopsided.
     """
     varies = errors > 0
-    return (np.abs(draws[:, varies] - values[varies]) / errors[varies]).max(axis=1, initial=0.0)
+    deviations = draws[:, varies] - draws[:, varies].mean(axis=0)
+    return (np.abs(deviations) / errors[varies]).max(axis=1, initial=0.0)

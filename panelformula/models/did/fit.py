@@ -9,6 +9,7 @@ import pandas as pd
 
 from panelformula._options import require_at_most
 from panelformula._typing import Floats
+from panelformula.inference.hypotheses import critical_values
 from panelformula.inference.joint_tests import JointTest
 from panelformula.inference.resampling import Bootstrap
 from panelformula.models.did.effects import Effects, Method, Pool, band_statistics, find_pools
@@ -19,15 +20,12 @@ from panelformula.models.did.study import Study
 FEW_CLUSTERS = 10
 # The draws of all the effects are kept, and this many take 2 GB.
 _MOST_NUMBERS = 250_000_000
-# A standard error under this share of the outcomes' size is rounding error, and so is zero.
-_ROUNDING = 1e-13
+# An effect or its spread under this share of a typical outcome is rounding error, and so is zero.
+_ROUNDING = 1e-14
 
 
-@dataclass(frozen=True, repr=False)
 class MaxTest(JointTest):
     """A joint test whose `statistic` is the largest of `df` absolute t statistics."""
-
-    method: str
 
     @property
     def outcome(self) -> str:
@@ -35,9 +33,6 @@ class MaxTest(JointTest):
         if np.isnan(self.pvalue):
             return self.method
         return f"max |t| = {self.statistic:.2f}, p = {self.pvalue:.3f} ({self.method})"
-
-    def __repr__(self) -> str:
-        return f"{self.hypothesis}: {self.outcome}"
 
 
 @dataclass(frozen=True)
@@ -95,42 +90,59 @@ class DidFit:
         return np.array([lower, upper]) if np.any(upper - lower > self.errors[:, 0]) else None
 
     @cached_property
-    def pretrends(self) -> MaxTest | None:
-        r"""The test that no placebo has an effect at any quantile, or None if there are none.
+    def n_clusters(self) -> Floats:
+        """The effective clusters of each pool's treated or of its controls, whichever are fewer."""
+        return self.profiles[["effective_treated", "effective_controls"]].min(axis=1).to_numpy()
 
-        The statistic is :math:`\max_j |\hat\theta_j| / se_j`. Its p-value is the share of draws
-        whose largest standardised deviation is as large, counting the sample as one of them. A cell
-        with few clusters has no reliable standard error, and enters through its event time's pool.
+    @property
+    def df(self) -> Floats:
+        """Each pool's degrees of freedom, by the conservative rule for comparing two samples."""
+        return np.fmax(self.n_clusters - 1, 1.0)
+
+    @cached_property
+    def pretrends(self) -> MaxTest | None:
+        r"""The test that no placebo has a quantile or mean effect, or None if there are none.
+
+        .. math:: \max_j \frac{|\hat\theta_j|}{se_j} \cdot \frac{z_{0.975}}{t_{df_j, 0.975}}
+
+        The p-value is the share of draws whose `band_statistics` are as large, counting the sample
+        as one of them. The test at 5% thus rejects if the placebos' uniform band leaves out zero.
         """
-        pools = self.effects.pools
-        placebos = [
-            j for j, pool in enumerate(pools) if pool.cells and pool.cells[0].event_time < 0
-        ]
-        if not placebos:
+        places, is_pooled = self._placebos_to_test()
+        if not places and not is_pooled:
             return None
-        n_clusters = self.profiles[["effective_clusters", "control_clusters"]].min(axis=1)
-        is_thin = (n_clusters.round() < FEW_CLUSTERS).to_numpy()
-        cells = [j for j in placebos if pools[j].level == "cell"]
-        thin_times = {pools[j].cells[0].event_time for j in cells if is_thin[j]}
-        events = [
-            j for j in placebos if pools[j].level == "event" and pools[j].key[0] in thin_times
-        ]
-        tested = [j for j in cells + events if not is_thin[j]]
-        values, errors = self.values[:-1, tested], self.errors[:-1, tested]
+        values = self.values[:, places]
+        errors = self.errors[:, places]
+        if "rounding_bias" in self.profiles:
+            values[-1] -= self.profiles["rounding_bias"][places]
         varies = errors > 0
         hypothesis = "No effect before the treatment"
         if not varies.any():
             cause = f"each placebo has under {FEW_CLUSTERS} treated or control clusters"
-            if tested:
-                cause = "the placebos' quantiles are the same in every bootstrap draw"
-            return MaxTest(hypothesis, np.nan, 0, np.nan, method=f"no test, since {cause}")
-        statistic = float(np.max(np.abs(values[varies]) / errors[varies]))
-        maxima = band_statistics(values, self.draws[:, :-1, tested], errors)
+            if places:
+                cause = "the placebos are the same in every bootstrap draw"
+            return MaxTest(hypothesis, np.nan, 0, np.nan, f"no test holds, since {cause}")
+        widening = critical_values(0.05, self.df[places]) / critical_values(0.05, np.inf)
+        statistic = float(np.max(np.abs(values[varies]) / (errors * widening)[varies]))
+        maxima = band_statistics(self.draws[..., places], errors)
         pvalue = (1 + np.count_nonzero(maxima >= statistic)) / (1 + len(maxima))
         method = "bootstrap maximum over the placebo cells"
-        if thin_times:
+        if is_pooled:
             method += ", with small cohorts pooled by event time"
-        return MaxTest(hypothesis, statistic, int(varies.sum()), float(pvalue), method=method)
+        return MaxTest(hypothesis, statistic, int(varies.sum()), float(pvalue), method)
+
+    def _placebos_to_test(self) -> tuple[list[int], bool]:
+        """Return the places of the placebos with enough clusters, and whether any cell has too few.
+
+        Such a cell has no reliable standard error, so it enters through its event time's pool.
+        """
+        pools = self.effects.pools
+        is_thin = self.n_clusters.round() < FEW_CLUSTERS
+        times = {j: pool.cells[0].event_time for j, pool in enumerate(pools) if pool.cells}
+        cells = [j for j in self.places("cell") if times.get(j, 0) < 0]
+        thin_times = {times[j] for j in cells if is_thin[j]}
+        events = [j for j in self.places("event") if times.get(j) in thin_times]
+        return [j for j in cells + events if not is_thin[j]], bool(thin_times)
 
 
 def spelt(label: object) -> str:
@@ -153,8 +165,9 @@ def fit_effects(
     values = effects.estimate()[0]
     profiles = profile_pools(effects)
     draws, failed = bootstrap.run(effects, effects.draws_at_once)
-    is_fixed = np.ptp(draws, axis=0) <= _ROUNDING * np.abs(study.sample.outcome).mean()
-    values[is_fixed & (np.abs(values) <= np.abs(draws - values).max(axis=0))] = 0.0
+    rounding_error = _ROUNDING * np.median(np.abs(study.sample.outcome))
+    values[np.abs(values) <= rounding_error] = 0.0
+    is_fixed = np.ptp(draws, axis=0) <= rounding_error
     draws[:, is_fixed] = values[is_fixed]
     errors = np.where(is_fixed, 0.0, draws.std(axis=0, ddof=1))
     is_lone = (profiles[["treated_clusters", "control_clusters"]].min(axis=1) == 1).to_numpy()

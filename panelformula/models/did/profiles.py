@@ -5,10 +5,13 @@ import pandas as pd
 
 from panelformula._typing import Floats, Ints
 from panelformula.models.did.cells import CellRows, Sample
+from panelformula.models.did.counterfactuals import MASS_POINT
 from panelformula.models.did.effects import Comparer, Effects
 
 # A direction in which the controls' covariates never vary gets a huge leverage, and no error.
 _RIDGE = 1e-10
+# Counts whose harmonic mean is taken over the cells, since variances are what add up.
+_HARMONIC = ["control_clusters", "effective_controls"]
 
 
 def profile_pools(effects: Effects) -> pd.DataFrame:
@@ -18,7 +21,7 @@ def profile_pools(effects: Effects) -> pd.DataFrame:
     -------
     pandas.DataFrame
         The counts of `_count_treated`, and the measures of `_measure_cell` averaged with the cells'
-        weights. ``control_clusters`` is a harmonic mean, since variances are what add up.
+        weights.
     """
     sample = effects.sample
     comparer = Comparer(sample, effects.method)
@@ -32,9 +35,10 @@ def profile_pools(effects: Effects) -> pd.DataFrame:
             measures.append(_measure_cell(comparer, rows))
             treated_rows.append((rows.t0, rows.t1))
     by_cell = pd.DataFrame(measures)
-    by_cell["control_clusters"] = 1 / by_cell["control_clusters"]
+    by_cell[_HARMONIC] = 1 / by_cell[_HARMONIC]
     weights = by_cell.pop("weight").to_numpy()
-    names, table = list(by_cell), by_cell.to_numpy()
+    names = list(by_cell)
+    table = by_cell.to_numpy()
     profiles: list[dict[str, float]] = []
     for pool in effects.pools:
         profiles.append({})
@@ -43,26 +47,29 @@ def profile_pools(effects: Effects) -> pd.DataFrame:
             t0, t1 = map(np.concatenate, zip(*(treated_rows[j] for j in members), strict=True))
             profiles[-1] = dict(zip(names, averages, strict=True)) | _count_treated(sample, t0, t1)
     by_pool = pd.DataFrame(profiles)
-    by_pool["control_clusters"] = (1 / by_pool["control_clusters"]).round(6)
+    by_pool[_HARMONIC] = (1 / by_pool[_HARMONIC]).round(6)
     return by_pool
 
 
 def _count_treated(sample: Sample, t0: Ints, t1: Ints) -> dict[str, float]:
-    r"""Count a pool's treated observations, and the cohorts, units and clusters that they are in.
-
-    Unequal weights leave fewer effective clusters, :math:`(\sum_g w_g)^2 / \sum_g w_g^2`, where
-    :math:`w_g` is a cluster's mean weight (Kish 1965).
-    """
-    clusters = pd.factorize(sample.clusters[t1])[0]
-    weights = np.bincount(clusters, sample.weights[t1]) / np.bincount(clusters)
-    n_clusters = min(len(weights), _n_distinct(sample.clusters[t0]))
+    """Count a pool's treated observations, and the cohorts, units and clusters that they are in."""
+    n_clusters, n_effective = np.minimum(_count_clusters(sample, t0), _count_clusters(sample, t1))
     return {
         "n_cohorts": _n_distinct(sample.cohorts[t1]),
         "n_units": np.nan if sample.units is None else _n_distinct(sample.units[t1]),
         "n_observations": len(t1),
         "treated_clusters": n_clusters,
-        "effective_clusters": min(n_clusters, weights.sum() ** 2 / np.square(weights).sum()),
+        "effective_treated": n_effective,
     }
+
+
+def _count_clusters(sample: Sample, rows: Ints) -> tuple[int, float]:
+    r"""Return the number of clusters, and how many equal ones they are worth (Kish 1965).
+
+    .. math:: G^* = \Big(\sum_g w_g\Big)^2 \Big/ \sum_g w_g^2
+    """
+    weights = np.bincount(pd.factorize(sample.clusters[rows])[0], sample.weights[rows])
+    return len(weights), 1 / np.square(weights / weights.sum()).sum()
 
 
 def _n_distinct(codes: Ints) -> int:
@@ -75,22 +82,36 @@ def _measure_cell(comparer: Comparer, rows: CellRows) -> dict[str, float]:
     Returns
     -------
     dict
-        ``share_below``, ``share_above`` and ``share_tied`` are the shares of the cohort's outcomes
-        in the base period that lie under, over and exactly on the controls'. ``share_unmatched``
-        has covariates beyond the controls'. ``rounding_bias`` is the mean effect found when the
-        base period is compared with itself. ``implied_effect`` is the mean effect by the
-        counterfactual distribution.
+        share_below, share_above, share_tied
+            The shares of the cohort's outcomes in the base period that lie under, over and exactly
+            on the controls'. For the copula method, the share of its units whose earlier level or
+            change is also another's.
+        tie_width
+            The mean length of the range of ranks that a mass point leaves an outcome.
+        share_unmatched
+            The share of the cohort whose covariates lie beyond the controls'.
+        rounding_bias
+            The mean effect that is found when the base period is compared with itself.
+        implied_effect
+            The mean effect according to the copula method's counterfactual distribution.
     """
-    sample, method = comparer.sample, comparer.method
-    controls = (rows.c0, rows.c1) if sample.units is None else (rows.c0,)
+    sample = comparer.sample
+    method = comparer.method
+    n_clusters, n_effective = np.minimum(
+        _count_clusters(sample, rows.c0), _count_clusters(sample, rows.c1)
+    )
     measures = {
         "weight": sample.weights[rows.t1].sum(),
-        "control_clusters": min(_n_distinct(sample.clusters[chosen]) for chosen in controls),
+        "control_clusters": n_clusters,
+        "effective_controls": n_effective,
         "n_controls": len(rows.c0),
     }
     if method.name == "copula":
         actual, counterfactual, _ = comparer.compare(rows)
         measures["implied_effect"] = (actual.mean() - counterfactual.mean())[0]
+        earlier, base = comparer.histories([rows.earlier, rows.t0], rows.t1).outcomes
+        repeats = [pd.Series(ranked).duplicated(keep=False) for ranked in (earlier, base - earlier)]
+        measures["share_tied"] = np.any(repeats, axis=0).mean()
     if method.name != "cic":
         return measures
     y = sample.outcome[rows.t0]
@@ -98,7 +119,9 @@ def _measure_cell(comparer: Comparer, rows: CellRows) -> dict[str, float]:
     c0 = comparer.distribution(rows.c0)
     measures["share_below"] = shares @ (y < c0.values[0])
     measures["share_above"] = shares @ (y > c0.values[-1])
-    measures["share_tied"] = shares @ (c0.count(y) > 0)
+    n_equal = c0.count(y)
+    measures["share_tied"] = shares @ (n_equal > 0)
+    measures["tie_width"] = shares @ np.where(n_equal >= MASS_POINT, n_equal / len(rows.c0), 0)
     if (x := sample.regressors) is not None:
         beyond = [_lies_beyond(x[:, rows.t0], x[:, chosen]) for chosen in (rows.c0, rows.c1)]
         measures["share_unmatched"] = shares @ np.any(beyond, axis=0)

@@ -37,14 +37,21 @@ class _Effects(Estimates):
     """Estimates whose uniform band comes from the draws, and holds over all the terms too."""
 
     def levels(self, alpha: float, uniform: bool) -> Floats:
-        """Return the pointwise ``alpha`` that gives the band's critical value."""
+        """Return each term's pointwise ``alpha``. A band widens all intervals by one factor."""
         pointwise = super().levels(alpha, uniform=False)
         if not check_flag("uniform", uniform) or np.count_nonzero(self.errors > 0) < 2:
             return pointwise
         assert self.draws is not None
-        maxima = band_statistics(self.values, self.draws, self.errors)
-        critical_value = np.quantile(maxima, 1 - pointwise[0])
-        return np.minimum(pointwise, hypotheses.p_values(critical_value, self.df.min()))
+        widest = np.quantile(band_statistics(self.draws, self.errors), 1 - pointwise[0])
+        factor = max(widest / hypotheses.critical_values(pointwise[0], np.inf), 1.0)
+        df = self.df[0]
+        return hypotheses.p_values(factor * hypotheses.critical_values(pointwise, df), df)
+
+    def bounds(self, levels: Floats, method: str = "t") -> Floats:
+        """Return the confidence limits, which are NaN where there is no standard error."""
+        assert self.draws is not None
+        limits = Estimates.bounds(replace(self, draws=np.nan_to_num(self.draws)), levels, method)
+        return np.where(np.isnan(self.errors), np.nan, limits)
 
 
 class DidResults(Results):
@@ -66,10 +73,12 @@ class DidResults(Results):
         fit = self._fit
         values = fit.values[rows, self._places]
         draws = fit.draws[:, rows, self._places]
+        errors = fit.errors[rows, self._places]
+        df = np.broadcast_to(fit.df[self._places], values.shape)
+        joint_df = df[errors > 0].min(initial=fit.study.n_clusters - 1.0)
         corrected = fit.effects.method.interpolates
         estimates = _Effects.from_draws(terms, values, draws, corrected=corrected, **fields)
-        joint_df = min(fit.study.n_clusters, len(draws)) - 1
-        return replace(estimates, errors=fit.errors[rows, self._places], joint_df=joint_df)
+        return replace(estimates, errors=errors, df=df, joint_df=joint_df)
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -88,7 +97,8 @@ class DidResults(Results):
 
     @property
     def _description(self) -> Description:
-        study, method = self._fit.study, self._fit.effects.method
+        study = self._fit.study
+        method = self._fit.effects.method
         return Description(
             title=f"Distributional difference in differences{_LEVELS[self._level]}",
             formula=study.formula,
@@ -331,7 +341,8 @@ class DidResults(Results):
         return bands
 
     def _facts(self) -> Facts:
-        fit, study = self._fit, self._fit.study
+        fit = self._fit
+        study = fit.study
         description = self._description
         estimator = description.estimator
         if fit.tie_bounds is not None or fit.effects.method.ties != "spread":

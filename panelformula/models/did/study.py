@@ -8,6 +8,7 @@ import pandas as pd
 
 from panelformula._errors import DataError, FormulaError, OptionError
 from panelformula._typing import Bools, Floats, Ints
+from panelformula.data.accounting import drop_columns
 from panelformula.data.calendar.finding import TIME_NAMES, likeness_to_time
 from panelformula.data.calendar.panel_index import Panel
 from panelformula.data.calendar.step import read_step
@@ -84,6 +85,11 @@ def read_panel(source: Source, step: Any) -> Panel:
             "did() needs the period column. Name it after the unit, as in y ~ 1 | id + year, or "
             f"with time=.{panel.why_not}"
         )
+    if len(panel.time.labels) < 2:
+        raise DataError(
+            f"did() needs periods before and after the treatment, but {panel.time.name!r} has "
+            "only one value. Name the period column with time=."
+        )
     for effect in source.roles.effects:
         if effect.grouping is not panel.unit and not _is_function_of(panel.time, effect.grouping):
             raise FormulaError(
@@ -159,7 +165,8 @@ def build_study(
     if cluster is not None:
         clusters = design.groups[0].codes[kept]
         _check_clusters(cluster, clusters, period_codes, units if is_panel else None)
-    covariates, regressors = _regressors(design, kept)
+    is_untreated = ~(cohorts.event_times(panel.time)[rows] >= 0)
+    covariates, regressors, dropped = _regressors(design, kept, is_untreated)
     sample = Sample(
         outcome=design.y[kept],
         weights=np.ones(len(rows)) if design.weights is None else design.weights[kept],
@@ -185,7 +192,7 @@ def build_study(
         sample=sample,
         cells=cells,
         left_out=left_out,
-        dropped=Dropped({why: n for why, n in counts.items() if n}, design.dropped.columns),
+        dropped=Dropped({why: n for why, n in counts.items() if n}, dropped.columns),
         n_observations=int(np.count_nonzero(used)),
         n_units=None if units is None else len(pd.unique(units[order][used])),
         n_clusters=len(pd.unique(sample.clusters[used])),
@@ -204,13 +211,23 @@ def _renumber(codes: Ints) -> tuple[Ints, Ints]:
     return np.flatnonzero(in_use), (np.cumsum(in_use) - 1)[codes]
 
 
-def _regressors(design: Design, kept: Bools) -> tuple[tuple[str, ...], Floats | None]:
-    """Return the covariates' names, and their values under a constant if there are any."""
-    chosen = [j for j, term in enumerate(design.terms) if term != "Intercept"]
-    if not chosen:
-        return (), None
-    names = tuple(design.terms[j] for j in chosen)
-    return names, np.vstack([np.ones(len(kept)), design.x[chosen]])[:, kept]
+def _regressors(
+    design: Design, kept: Bools, is_untreated: Bools
+) -> tuple[tuple[str, ...], Floats | None, Dropped]:
+    """Return the covariates' names, their values under a constant, and the columns left out.
+
+    Only the untreated observations' covariates are ever used, so one that is constant among them,
+    such as the treatment itself, is left out.
+    """
+    names = np.array(design.terms, dtype=object)
+    is_covariate = names != "Intercept"
+    names = names[is_covariate]
+    x = design.x[is_covariate][:, kept]
+    varies = np.any(x[:, is_untreated] != x[:, is_untreated][:, :1], axis=1)
+    reason = "constant among the untreated"
+    dropped = drop_columns(design.dropped, names.tolist(), varies, ~varies, reason)
+    regressors = np.vstack([np.ones(x.shape[1]), x[varies]]) if varies.any() else None
+    return tuple(names[varies]), regressors, dropped
 
 
 def _has_one_row_a_period(source: Source, panel: Panel, rows: Ints) -> bool:
@@ -263,7 +280,8 @@ def _require_adoption(cohorts: Cohorts, rows: Ints, counts: dict[str, int]) -> N
         cause = f"those that are treated ({counted(count, 'observation')}) always are"
     raise DataError(
         f"did() needs units that are seen both before and after their treatment starts, but by "
-        f"{cohorts.name!r} {cause}. Check how that column is coded, or add more periods."
+        f"{cohorts.name!r} {cause}. Give the first treated period as cohort=, or as treatment= a "
+        "column that turns from 0 to 1."
     )
 
 
