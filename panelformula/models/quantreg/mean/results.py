@@ -11,6 +11,7 @@ from panelformula.base.diagnostics import Diagnostic
 from panelformula.base.results import Description, Facts
 from panelformula.data.accounting import sample_facts
 from panelformula.inference.estimates import Estimates
+from panelformula.models.quantreg.diagnostics import staggered_adoption
 from panelformula.models.quantreg.diagnostics.diagnose import for_fit
 from panelformula.models.quantreg.mean.fit import MeanFit
 from panelformula.models.quantreg.regression_results import RegressionResults
@@ -39,7 +40,7 @@ class LeastSquaresResults(RegressionResults):
 
     @cached_property
     def _diagnostics(self) -> list[Diagnostic]:
-        return for_fit(self._fit, self._mean.diagnose())
+        return for_fit(self._fit, staggered_adoption.added_to(self._fit, self._mean.diagnose()))
 
     def _facts(self) -> Facts:
         fit = self._fit

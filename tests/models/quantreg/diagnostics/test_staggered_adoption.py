@@ -37,6 +37,8 @@ def test_following_the_advice_removes_the_false_leads():
     assert leads[1]["estimate"].abs().max() < 0.5 < 1 < leads[0]["estimate"].abs().max()
     assert ordinary.test_pretrends().pvalue < 0.01 < advised.test_pretrends().pvalue
     assert not advised.caveats
+    with pytest.warns(pfm.InferenceWarning, match="staggered"):
+        ordinary.least_squares()
 
 
 def test_the_shift_is_the_distance_to_the_average_of_sunab():
