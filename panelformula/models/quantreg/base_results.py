@@ -16,9 +16,12 @@ from panelformula.data.accounting import copy_of
 from panelformula.data.design import Dropped
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.joint_tests import JointTest
+from panelformula.inference.resampling import Bootstrap
 from panelformula.linalg.groups import connected_sets, level_sums
 from panelformula.models.quantreg import plots, summary
 from panelformula.models.quantreg.corrections.subpanels import split
+from panelformula.models.quantreg.coverage.experiment import Experiment
+from panelformula.models.quantreg.coverage.results import CoverageCheck
 from panelformula.models.quantreg.diagnostics.common_shocks import cross_sectional_dependence
 from panelformula.models.quantreg.diagnostics.diagnose import diagnose
 from panelformula.models.quantreg.forecasting.predictive import Predictive
@@ -438,6 +441,54 @@ class LinearResults(RegressionResults):
     def _by_quantile(self, tables: list[pd.DataFrame], name: str) -> pd.DataFrame:
         quantiles = self._fit.quantiles(self._selected)
         return pd.concat(tables, axis=1, keys=quantiles, names=["q", name])
+
+    def check_coverage(
+        self,
+        n_sim: int = 200,
+        alpha: float = 0.05,
+        seed: Any = None,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> CoverageCheck:
+        """Find out by simulation whether the confidence intervals cover on this very panel.
+
+        Outcomes with a known truth are drawn on your own regressors, gaps, weights and clusters.
+        Each is fitted as these results were, with the same correction and covariance.
+
+        Parameters
+        ----------
+        n_sim : int
+            The number of simulated outcomes. With 200, a coverage of 95% is measured to within
+            about 3 percentage points.
+        alpha : float
+            One minus the confidence level.
+        seed, n_jobs, progress
+            As for the bootstrap in ``fit``. A seed gives the same answer for any `n_jobs`.
+
+        Returns
+        -------
+        CoverageCheck
+            With ``summary()``, ``tidy()`` and ``joint_tests``.
+
+        Notes
+        -----
+        The outcomes come from the working model of the bias correction, with common shocks if the
+        residuals show them. So the check finds failures that come from the design, such as short
+        series, few clusters or ignored shocks. It cannot show that the model is wrong. It costs
+        `n_sim` fits, and with ``cov_type="bootstrap"`` as many whole bootstraps.
+
+        Examples
+        --------
+        >>> import panelformula as pfm
+        >>> data = pfm.simulate.galvao_kato(n_units=500, n_periods=8, seed=0)
+        >>> result = pfm.quantreg("y ~ x | id", data).fit(0.1)
+        >>> check = result.check_coverage(20, seed=0, progress=False)
+        >>> bool(check.tidy()["coverage"].item() < 0.8)
+        True
+        """
+        draws = Bootstrap.of(n_sim, seed, n_jobs, progress, option="n_sim", title="Coverage")
+        experiment = Experiment.of(self._fit, self._selected, check_share("alpha", alpha))
+        return CoverageCheck(experiment, draws)
 
     def compare_factors(self, counts: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Fit the model again with other counts of factors, and correct each fit as this one is.
