@@ -19,6 +19,9 @@ ABOVE_NOISE = 1.4
 _GAP = 1.25
 # In robust standard deviations. Without clipping, one outlier passes for a factor.
 _CLIP = 3.0
+# The most autocorrelation that is put down to the errors. A smooth factor raises the estimate
+# towards one, and differencing would then erase that very factor.
+_MAX_CORRELATION = 0.8
 # Rounds of scaling units and periods to equal variance. A third changes the eigenvalues by 1%.
 _SWEEPS = 2
 
@@ -149,8 +152,9 @@ def _whitened(
     earlier, later = _pairs(table, resid)
     squares = np.einsum("it,it->", earlier, earlier) + np.einsum("it,it->", later, later)
     correlation = 2 * np.einsum("it,it->", earlier, later) / (squares or 1.0)
+    correlation = np.clip(correlation, -_MAX_CORRELATION, _MAX_CORRELATION)
     white = _quasi_differences(table, resid, correlation)
-    first = paths[:, :1] * np.sqrt(max(1 - correlation**2, 0.0))
+    first = paths[:, :1] * np.sqrt(1 - correlation**2)
     _project_out(white, np.hstack([first, paths[:, 1:] - correlation * paths[:, :-1]]))
     if table.is_observed is not None:
         white *= table.is_observed
@@ -185,7 +189,7 @@ def _pairs(table: PanelTable, values: Floats) -> tuple[Floats, Floats]:
 
 def _quasi_differences(table: PanelTable, values: Floats, correlation: float) -> Floats:
     earlier, later = _pairs(table, values)
-    unpaired_scale = np.sqrt(max(1 - correlation**2, 0.0))
+    unpaired_scale = np.sqrt(1 - correlation**2)
     differences = values * unpaired_scale
     differences[:, 1:] += (1 - unpaired_scale) * later - correlation * earlier
     return differences
