@@ -86,8 +86,7 @@ def missed_factors(
 
     is_policy = is_common_or_policy(sample)
     searched = basis.kept & ~is_policy
-    searched[regression.lags.columns[regression.lags.columns < len(searched)]] = False
-    searched[len(sample.exogenous) :] = False
+    searched[regression.lags.columns] = False
     if search_regressors and searched.sum() <= _MOST_SEARCHED:
         columns = regression.within_regressors[searched]
         paths = np.vstack([paths, *(_paths_in(column, table, factors) for column in columns)])
@@ -119,18 +118,18 @@ def _shifts(regression: MeanRegression, resid: Floats, paths: Floats, is_policy:
     layout = within.layout.without_effects
     wider = layout.with_factors(np.vstack([layout.row_factors, paths[:, sample.periods]]))
     by_unit = BlockSolve(wider, weights)
-    instruments = regression.fitted_basis
-    net_instruments = by_unit.residuals(instruments)
 
-    moves, sums = [], []
-    for z, errors in ((instruments, resid), (net_instruments, by_unit.residuals(resid[None])[0])):
-        mix = basis.to_slopes @ np.linalg.pinv(inner(z * weights, basis.x), rcond=1e-10)
-        moves.append(mix @ inner(z, weights * errors))
-        sums.append(mix @ units.sum(z, weights * errors))
-    move = moves[1] - moves[0]
-    # The second fit's sums hold its move, which is not noise.
-    difference = sums[1] - sums[0]
-    difference -= difference.mean(axis=1, keepdims=True)
+    def regress(z: Floats, errors: Floats) -> tuple[Floats, Floats]:
+        """Return the slopes, (p,), and each unit's influence on them, (p, N)."""
+        inverse = np.linalg.pinv(inner(z * weights, z), rcond=1e-10)
+        coefficients = inverse @ inner(z, weights * errors)
+        scores = units.sum(z, weights * (errors - linear_combination(coefficients, z)))
+        return basis.to_slopes @ coefficients, basis.to_slopes @ inverse @ scores
+
+    before, influence_before = regress(basis.x, resid)
+    after, influence_after = regress(by_unit.residuals(basis.x), by_unit.residuals(resid[None])[0])
+    move = after - before
+    difference = influence_after - influence_before
     t_statistics = move / (np.linalg.norm(difference, axis=1) + 1e-300)
 
     columns = linear_combination(basis.from_slopes.T[is_policy], basis.x)
@@ -139,4 +138,4 @@ def _shifts(regression: MeanRegression, resid: Floats, paths: Floats, is_policy:
     is_factor[is_policy] = survives < _POLICY_SURVIVES * np.square(columns).sum(axis=1)
     t_statistics[is_factor] = 0.0
     chance = p_values(t_statistics, units.count - 1.0) * basis.kept.sum()
-    return Shifts(move / (np.linalg.norm(sums[0], axis=1) + 1e-300), np.minimum(chance, 1.0))
+    return Shifts(move / (np.linalg.norm(influence_before, axis=1) + 1e-300), np.minimum(chance, 1.0))
