@@ -36,44 +36,58 @@ def excluded(estimator: Estimator, n_exogenous: int) -> tuple[Floats, Floats]:
 
 
 def first_stage(estimator: Estimator, n_endogenous: int, errors: Auxiliary) -> list[Strength]:
-    """Return the strength of the last `n_endogenous` regressors that are in the fit.
+    r"""Return the strength of the last `n_endogenous` regressors that are in the fit.
 
-    The conditional F is that of Sanderson and Windmeijer (2016).
+    With :math:`\pi` a regressor's first-stage coefficients on the L excluded instruments, and V
+    their covariance under the fit's own clusters, :math:`F = \pi' V^{-1} \pi / L`. With m
+    endogenous regressors, the conditional F of Sanderson and Windmeijer (2016) first takes out the
+    others by 2SLS, and divides by :math:`L - m + 1`.
     """
     from scipy.special import fdtrc
 
-    kept, weights, n = estimator.basis.kept, estimator.weights, len(estimator.weights)
+    kept = estimator.basis.kept
+    weights, n = estimator.weights, len(estimator.weights)
     places = np.flatnonzero(kept[-n_endogenous:]) + len(kept) - n_endogenous
-    first = int(kept.sum()) - len(places)
-    z, basis = excluded(estimator, first)
-    columns = linear_combination(np.linalg.inv(estimator.basis.to_slopes[places, first:]).T, basis)
-    slopes = inner(columns * weights, z) / n
+    n_exogenous = int(kept.sum()) - len(places)
+    z, basis = excluded(estimator, n_exogenous)
+    from_basis = np.linalg.inv(estimator.basis.to_slopes[places, n_exogenous:]).T
+    regressors = linear_combination(from_basis, basis)
+    coefficients = inner(regressors * weights, z) / n
 
-    def test(column: Floats, own: Floats) -> tuple[float, float, float]:
-        cov, df = errors.cov(z * (weights * (column - linear_combination(own, z)) / n))
+    def r_squared(column: Floats, pi: Floats) -> float:
+        return float(pi @ pi * n / inner(column * weights, column))
+
+    def test(column: Floats, pi: Floats) -> tuple[float, float]:
+        """Return the Wald statistic, and the degrees of freedom of its covariance."""
+        cov, df = errors.cov(z * (weights * (column - linear_combination(pi, z)) / n))
         try:
-            found = wald(own, cov, df)
+            return wald(pi, cov, df).statistic, df
         except EstimationError:
             # Either the instruments leave nothing of it, or they outnumber the clusters.
-            exact = own @ own > (1 - 1e-9) * inner(column * weights, column) / n
-            return (np.inf, df, 0.0) if exact else (np.nan, df, np.nan)
-        return found.statistic, df, float(fdtrc(len(z), min(df, 1e10), found.statistic / len(z)))
+            return (np.inf if r_squared(column, pi) > 1 - 1e-9 else np.nan), df
 
-    found = []
-    for j, (column, own) in enumerate(zip(columns, slopes, strict=True)):
-        statistic, df, p_value = test(column, own)
-        mix = np.insert(
-            -np.linalg.lstsq(np.delete(slopes, j, axis=0).T, own, rcond=None)[0], j, 1.0
+    strengths = []
+    for j, (column, pi) in enumerate(zip(regressors, coefficients, strict=True)):
+        statistic, df = test(column, pi)
+        conditional = statistic
+        if len(places) > 1:
+            others = np.linalg.lstsq(np.delete(coefficients, j, axis=0).T, pi, rcond=None)[0]
+            mix = np.insert(-others, j, 1.0)
+            conditional = test(linear_combination(mix, regressors), mix @ coefficients)[0]
+        f_statistic = statistic / len(z)
+        p_value = 0.0 if np.isinf(statistic) else float(fdtrc(len(z), min(df, 1e10), f_statistic))
+        strengths.append(
+            Strength(
+                place=int(places[j]),
+                f_statistic=f_statistic,
+                df_num=len(z),
+                df_denom=df,
+                p_value=p_value,
+                partial_r2=r_squared(column, pi),
+                conditional_f=conditional / (len(z) - len(places) + 1),
+            )
         )
-        alone = (
-            test(linear_combination(mix, columns), mix @ slopes)[0] if len(mix) > 1 else statistic
-        )
-        share = own @ own * n / inner(column * weights, column)
-        conditional = alone / (len(z) - len(places) + 1)
-        found.append(
-            Strength(int(places[j]), statistic / len(z), len(z), df, p_value, share, conditional)
-        )
-    return found
+    return strengths
 
 
 def strong_instruments(strength: Strength) -> Diagnostic:

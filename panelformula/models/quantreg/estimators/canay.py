@@ -1,4 +1,4 @@
-"""Canay's (2011) two steps."""
+"""Canay's (2011) two steps: those of `twostep`, with the check loss in the second."""
 
 from collections.abc import Iterator
 from dataclasses import replace

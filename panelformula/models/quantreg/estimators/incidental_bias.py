@@ -1,6 +1,9 @@
-"""The leading bias that estimated effects and factors leave in the slopes.
+r"""The leading bias that estimated fixed effects and factors leave in the slopes.
 
-Each function returns one term a row, (p, n), and the terms sum to the bias.
+Each function returns one term an observation, (p, n), and the terms sum to the bias. Throughout,
+:math:`d_{it}` is the slopes' response to an observation's score (`Bread.directions`), :math:`f` and
+:math:`f'` are kernel estimates of the errors' density at zero and of its slope, and :math:`w` is
+the weight.
 """
 
 from itertools import compress
@@ -28,39 +31,52 @@ def default_lags(length: float) -> int:
 def unit_effects_bias(
     estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread, lags: int
 ) -> Floats:
-    """Return the ``1/T`` bias of Galvao and Kato (2016)."""
+    r"""Return the 1/T bias of Galvao and Kato (2016).
+
+    With :math:`I = 1[u \le 0]` and :math:`\bar f_i` the unit's mean density, a term is
+
+    .. math:: \frac{w d_{it}}{T_i \bar f_i} \Big\{f_{it} \sum_{0 < |j| \le L} (1 - |j| / T_i)
+              I_{i,t+j} + \frac{f'_{it} \omega_i}{2 \bar f_i}\Big\},
+
+    where :math:`\omega_i` is the long-run variance of :math:`I` in the unit, over L `lags`.
+    """
     sample, weights, q = estimator.sample, estimator.weights, estimate.q
     units = sample.units
     assert units is not None
-    ahead, variance = np.zeros(len(weights)), np.full(units.count, q * (1 - q))
+    neighbours_below = np.zeros(len(weights))
+    variance = np.full(units.count, q * (1 - q))
     for lag, (early, late, taper) in enumerate(sample.neighbours(lags), 1):
-        ahead[early] += taper * kernel.below[late]
-        ahead[late] += taper * kernel.below[early]
-        both = np.bincount(
-            units.codes[early], kernel.below[early] * kernel.below[late], units.count
-        )
-        pairs = np.bincount(units.codes[early], minlength=units.count)
+        neighbours_below[early] += taper * kernel.below[late]
+        neighbours_below[late] += taper * kernel.below[early]
+        both_below = kernel.below[early] * kernel.below[late]
+        n_both_below = np.bincount(units.codes[early], both_below, units.count)
+        n_pairs = np.bincount(units.codes[early], minlength=units.count)
         # The paper's q^2 is for a unit without gaps, which has T - j pairs.
-        full = np.maximum(units.sizes - lag, 0)
-        variance += (
-            2 * full / units.sizes * (both / units.sizes - q * q * pairs / np.maximum(full, 1))
-        )
-    density, mass = units.mean(kernel.density, weights), units.sum(weights)
-    # Half a row near zero is the least to go on. The paper's own trimming is already in `kernel`.
+        n_possible = np.maximum(units.sizes - lag, 0)
+        covariance = n_both_below / units.sizes - q * q * n_pairs / np.maximum(n_possible, 1)
+        variance += 2 * n_possible / units.sizes * covariance
+    density = units.mean(kernel.density, weights)
+    # Half an observation near zero is the least to go on. The paper's trimming is in `kernel`.
     usable = density * kernel.bandwidth * units.sizes > (1e-4 if estimate.tuning.paper else 0.5)
-    inverse_length = usable * units.sum(weights**2) / mass**2
-    load = kernel.density * ahead + kernel.slope * units.spread(variance / (2 * density))
-    return bread.directions * (weights * load * units.spread(inverse_length / density))
+    inverse_length = usable * units.sum(weights**2) / units.sum(weights) ** 2
+    terms = kernel.density * neighbours_below
+    terms += kernel.slope * units.spread(variance / (2 * density))
+    return bread.directions * (weights * terms * units.spread(inverse_length / density))
 
 
 def further_effects_bias(
     estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread
 ) -> Floats:
-    """Return the same bias for period or other effects, whose rows are taken as independent."""
+    r"""Return the same bias for other fixed effects, whose observations are taken as independent.
+
+    A term is :math:`w d f' v / 2`, where :math:`v = q (1 - q) \sum w^2 / (\sum w f)^2`, summed
+    within its level, is the variance of the observation's fixed effect.
+    """
     weights, q = estimator.weights, estimate.q
     variance = np.zeros(len(weights))
     for codes in compress(estimator.sample.effects, estimator.sample.distinct_effects[1:]):
-        curvature, squares = np.bincount(codes, bread.density), np.bincount(codes, weights**2)
+        curvature = np.bincount(codes, bread.density)
+        squares = np.bincount(codes, weights**2)
         usable = curvature * kernel.bandwidth > 0.5 * squares / np.bincount(codes, weights)
         variance += (usable * q * (1 - q) * squares / curvature**2)[codes]
     return bread.directions * (weights * kernel.slope * variance / 2)
@@ -69,12 +85,20 @@ def further_effects_bias(
 def loadings_bias(
     estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread, lags: int
 ) -> Floats:
-    """Return the ``b/T`` bias of Chen (2024), from the estimated loadings."""
+    r"""Return the b/T bias of Chen (2024), from the estimated loadings.
+
+    With :math:`F_t` the unit's factors, :math:`H_i = \sum_t w f F_t F_t'`, scores :math:`S`, and
+    :math:`\Omega_i` the long-run covariance of :math:`\sum_t w S F_t` over L `lags`, a term is
+
+    .. math:: w d \Big[f' F_t' H_i^{-1} \Omega_i H_i^{-1} F_t / 2 - f F_t' H_i^{-1}
+              \Big\{(q - 1/2) w F_t + \sum_{0 < |j| \le L} w S_{t+j} F_{t+j}\Big\}\Big].
+    """
     sample, weights, q = estimator.sample, estimator.weights, estimate.q
     layout, units = estimator.effects_at(estimate), sample.units
     assert units is not None and layout.factors is not None
-    factors, score = layout.row_factors, weights * (q - kernel.below)
-    # Half a row's worth of curvature keeps a unit with few rows near zero from dominating.
+    factors = layout.row_factors
+    score = weights * (q - kernel.below)
+    # Half an observation's curvature keeps a unit with few residuals near zero from dominating.
     ridge = 0.5 * units.mean(weights) / kernel.bandwidth
     gram = layout.unit_gram(bread.density)
     weak = batched.inverse_root(gram)[1] < ridge
@@ -86,28 +110,36 @@ def loadings_bias(
         nearby[:, early] += score[late] * factors[:, late]
         nearby[:, late] += score[early] * factors[:, early]
     variance = q * (1 - q) * layout.unit_gram(weights**2) + layout.unit_sums(score * nearby)
-    spread = (lever * batched.times(units.spread(variance), lever)).sum(axis=0)
+    fit_variance = (lever * batched.times(units.spread(variance), lever)).sum(axis=0)
     # The expansion holds only for small errors in the loadings. A unit with hardly any residual
     # near zero would otherwise outweigh hundreds of the rest.
-    spread = np.minimum(spread, _WILD * np.median(spread)).clip(0.0)
-    own = (lever * ((q - 0.5) * weights * factors + nearby)).sum(axis=0)
-    return bread.directions * (weights * kernel.slope * spread / 2 - bread.density * own)
+    fit_variance = np.minimum(fit_variance, _WILD * np.median(fit_variance)).clip(0.0)
+    leverage = (lever * ((q - 0.5) * weights * factors + nearby)).sum(axis=0)
+    return bread.directions * (weights * kernel.slope * fit_variance / 2 - bread.density * leverage)
 
 
 def factors_bias(estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread) -> Floats:
-    """Return the ``d/N`` bias of Chen (2024), from the estimated factors."""
+    r"""Return the d/N bias of Chen (2024), from factors that are estimated from period means.
+
+    With :math:`v_{it}` an observation's part in its period's error in the factors,
+    :math:`V_t = \sum_i v_{it} v_{it}'`, and :math:`\lambda_i` and :math:`\Gamma_i` the loadings of
+    the outcome and of the regressors, a term is
+
+    .. math:: w d (f' \lambda_i' V_t \lambda_i / 2 - f \lambda_i' v_{it})
+              + w f \Big(\sum w f z z'\Big)^{-1} \Gamma_i V_t \lambda_i.
+    """
     sample, factors, weights = estimator.sample, estimator.factors, estimator.weights
     assert isinstance(factors, PeriodMeans) and sample.periods is not None
     loadings = fitted_exposure(estimator, estimate)
     variance = np.array([level_sums(sample.periods, factors.noise * row) for row in factors.noise])
     moved = batched.times(variance.take(sample.periods, axis=2), loadings)
-    load = weights * kernel.slope * (moved * loadings).sum(axis=0) / 2
-    load -= bread.density * (loadings * factors.noise).sum(axis=0)
+    terms = weights * kernel.slope * (moved * loadings).sum(axis=0) / 2
+    terms -= bread.density * (loadings * factors.noise).sum(axis=0)
 
     solve = BlockSolve(factors.layout, bread.density)
     columns = estimator.basis.to_slopes.T @ sample.regressors
     shared = [(moved * factors.exposure(column, solve)).sum(axis=0) for column in columns]
-    return bread.directions * load + bread.inverse @ (np.array(shared) * bread.density)
+    return bread.directions * terms + bread.inverse @ (np.array(shared) * bread.density)
 
 
 def joint_factors_bias(
@@ -140,7 +172,7 @@ def joint_factors_bias(
 
 
 def fitted_exposure(estimator: Estimator, estimate: Estimate) -> Floats:
-    """Return each row's fitted loadings on the estimated factors."""
+    """Return each observation's fitted loadings on the estimated factors, (r, n)."""
     sample, factors = estimator.sample, estimator.factors
     assert isinstance(factors, PeriodMeans)
     common = (

@@ -1,9 +1,21 @@
-"""Instrumental-variable quantiles (Chernozhukov and Hansen 2006; Kaplan and Sun 2017)."""
+r"""Instrumental-variable quantiles (Chernozhukov and Hansen 2006; Kaplan and Sun 2017).
+
+With :math:`\hat x` the first stage's fitted values, :math:`u = y - a - x'\beta` the residuals and
+:math:`G(z) = 1 / (1 + e^z)`, the estimate solves
+
+.. math:: \sum_{it} w_{it} \hat x_{it} \{q - G(u_{it} / h)\} = 0,
+
+and the same equation with each fixed effect's dummy, or each unit's observed factors, in place of
+:math:`\hat x`. The influence is :math:`J^{-1} w \hat z \{q - G(u / h)\}`, where :math:`\hat z` is
+:math:`\hat x` net of the fixed effects under the density weights :math:`f`, and
+:math:`J = \sum w f \hat z x'`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from operator import attrgetter
 
 import numpy as np
 
@@ -25,6 +37,10 @@ _RELATED = 1e-8
 # Equations this many standard errors from zero reject the model, which a true one does 0.3% of
 # the time. Roots as many standard errors apart are distinct.
 _FAR = 3.0
+# A root that is sought near a change of sign starts from this share of the residuals' scale, since
+# a wide bandwidth would smooth that change away. So many of the nearest changes are tried.
+_NARROW_START = 0.1
+_RESTARTS = 3
 
 
 def default_bandwidth(sample: PanelData, resid: Floats) -> float:
@@ -43,7 +59,8 @@ class InstrumentedBread(Bread):
     """`Bread` for the unsymmetric Jacobian ``sum w zhat x'``."""
 
     def __init__(self, estimator: "Instrumented", density: Floats) -> None:
-        self.density, z = density, estimator.mean_regression.fitted_basis
+        self.density = density
+        z = estimator.mean_regression.fitted_basis
         if estimator.effects.units is not None:
             z = BlockSolve(estimator.effects, density).residuals(z)
         jacobian = inner(z * density, estimator.basis.x)
@@ -76,8 +93,8 @@ class Instrumented(QuantileLoss):
     @cached_property
     def solver(self) -> InstrumentedSolver:
         """The solver. The basis is built in order, so its endogenous columns are net of others."""
-        regression, first = self.mean_regression, self.n_exogenous
-        instruments = regression.fitted_basis[first:]
+        first = self.n_exogenous
+        instruments = self.mean_regression.fitted_basis[first:]
         strengths = np.linalg.eigvalsh(inner(instruments * self.weights, instruments))
         if strengths.min(initial=np.inf) < _RELATED**2 * len(self.weights):
             raise EstimationError(
@@ -94,10 +111,10 @@ class Instrumented(QuantileLoss):
         solver = self.solver
         widest = share * self.sample.bandwidth(solver.y - start @ solver.endogenous, 0)
         # A mass of tied outcomes would draw the default ever lower.
-        least = default_bandwidth(self.sample, solver.y) / 100
+        floor = default_bandwidth(self.sample, solver.y) / 100
 
         def narrowest(resid: Floats) -> float:
-            return tuning.bandwidth or max(default_bandwidth(self.sample, resid), least)
+            return tuning.bandwidth or max(default_bandwidth(self.sample, resid), floor)
 
         return solver.solve(
             q, start, widest, narrowest, tuning.tol or TOLERANCE, tuning.maxiter or MAXITER
@@ -111,8 +128,10 @@ class Instrumented(QuantileLoss):
             starts = sorted(
                 (start for start, _ in self.solver.crossings(q, zero)), key=np.linalg.norm
             )
-            for start in islice(starts, 3):
-                root = min(root, self._root(q, tuning, start, 0.1), key=lambda each: each.distance)
+            for start in islice(starts, _RESTARTS):
+                root = min(
+                    root, self._root(q, tuning, start, _NARROW_START), key=attrgetter("distance")
+                )
                 if root.converged:
                     break
             if root.distance > _FAR * np.sqrt(len(zero)):
@@ -151,12 +170,15 @@ class Instrumented(QuantileLoss):
     def other_roots(self, estimate: Estimate, errors: Floats) -> Iterator[Floats]:
         """Yield slopes that also solve the equations, and are distinct given standard `errors`."""
         assert isinstance(estimate, _RootEstimate)
-        own = estimate.root
-        mix = self.basis.to_slopes[:, self.n_exogenous :]
-        endogenous = np.arange(len(mix)) >= len(self.sample.exogenous)
-        starts = [start for start, clear in self.solver.crossings(estimate.q, own) if clear]
-        for start in starts if len(starts) > len(own) else ():
-            root = self._root(estimate.q, estimate.tuning, start, 0.1)
-            change = mix @ (root.slopes - own)
-            if root.converged and (np.abs(change) > _FAR * errors)[endogenous].any():
+        to_slopes = self.basis.to_slopes[:, self.n_exogenous :]
+        is_endogenous = np.arange(len(to_slopes)) >= len(self.sample.exogenous)
+        crossings = self.solver.crossings(estimate.q, estimate.root)
+        starts = [start for start, is_clear in crossings if is_clear]
+        # The estimate's own root gives one crossing along each endogenous slope.
+        if len(starts) <= len(estimate.root):
+            return
+        for start in starts:
+            root = self._root(estimate.q, estimate.tuning, start, _NARROW_START)
+            change = to_slopes @ (root.slopes - estimate.root)
+            if root.converged and (np.abs(change) > _FAR * errors)[is_endogenous].any():
                 yield estimate.params + change

@@ -1,4 +1,14 @@
-"""Minimum distance (Melly and Pons 2023; Chetverikov, Larsen and Palmer 2016)."""
+r"""Minimum distance (Melly and Pons 2023; Chetverikov, Larsen and Palmer 2016).
+
+First, each unit has an exact quantile regression on a constant and the regressors that vary within
+it, with fitted values :math:`\hat y_{it}`. Second, these are regressed on all the regressors, net
+of any fixed effects, by least squares or with instruments :math:`Z` by 2SLS:
+
+.. math:: \hat\beta = (X' P_Z X)^{-1} X' P_Z \hat y.
+
+The second step's residuals hold the first step's error, so its covariance, clustered by unit, is
+that of both steps.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -49,7 +59,7 @@ class MinimumDistance(Estimator):
     def unusable(cls, data: PanelData) -> dict[str, Bools]:
         """Mark the units whose own regression would pass through every observation."""
         assert data.units is not None
-        ranks = (data.units.sum(np.square(_own_columns(data))) > 0).sum(axis=0)
+        ranks = _unit_columns(data)[1]
         return {"unit too short": data.units.spread(data.units.sizes <= ranks)}
 
     @property
@@ -60,25 +70,26 @@ class MinimumDistance(Estimator):
     @property
     def min_rows(self) -> int:
         """One more than a unit's own coefficients."""
-        return self._first.layout.block_size + 1
+        return self._first_step.layout.block_size + 1
 
     def time_ranks(self) -> Ints:
         """With no periods, deal a unit's observations out at random, whatever their row order."""
         data = self.sample
         if data.periods is not None or data.units is None:
             return super().time_ranks()
-        draws = np.empty(len(data.outcome))
-        draws[np.lexsort([*data.regressors, data.outcome])] = np.random.default_rng(0).random(
-            len(draws)
-        )
-        ranks = np.empty(len(draws), dtype=np.intp)
+        n = len(data.outcome)
+        by_value = np.lexsort([*data.regressors, data.outcome])
+        draws = np.empty(n)
+        draws[by_value] = np.random.default_rng(0).random(n)
+        ranks = np.empty(n, dtype=np.intp)
         ranks[np.lexsort([draws, data.units.codes])] = data.units.ranks()
         return ranks
 
     @cached_property
-    def _first(self) -> ExactSolver:
+    def _first_step(self) -> ExactSolver:
         """The solver of all the units' own regressions at once."""
-        data, columns = self.sample, _own_columns(self.sample)
+        data = self.sample
+        columns = _unit_columns(data)[0]
         layout = Layout(columns[:0], data.units, columns if len(columns) > 1 else None)
         y = data.outcome - data.outcome.mean()
         resid = y - BlockSolve(layout, self.weights).fit(y).fitted
@@ -91,8 +102,8 @@ class MinimumDistance(Estimator):
 
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Run both steps."""
-        first, y = self._first.solve(q, tuning.tol, tuning.maxiter), self.sample.outcome
-        params, resid = self.mean_regression.regress(y - first.resid)
+        first = self._first_step.solve(q, tuning.tol, tuning.maxiter)
+        params, resid = self.mean_regression.regress(self.sample.outcome - first.resid)
         return _TwoStepEstimate(
             q,
             params,
@@ -140,23 +151,38 @@ class MinimumDistance(Estimator):
         )
 
 
-def _own_columns(data: PanelData) -> Floats:
-    """Return a constant and the regressors, orthonormal within each unit or else zero there."""
+def _unit_columns(data: PanelData) -> tuple[Floats, Ints]:
+    """Orthonormalise a constant and the regressors within each unit (Gram-Schmidt).
+
+    Returns
+    -------
+    columns : (k, n) array
+        Each unit's own columns, followed by zeros. So k is the largest rank of any unit, however
+        many dummies there are that vary only in other units.
+    ranks : (N,) array
+    """
     units, weights = data.units, data.weights
     assert units is not None
-    found = [np.ones(len(weights))]
-    for column in data.regressors:
-        if constant_within(units.codes, column):
+    columns = [np.ones(len(weights))]
+    ranks = np.ones(units.count, dtype=np.intp)
+    for regressor in data.regressors:
+        if constant_within(units.codes, regressor):
             continue
-        left = column - units.spread(units.mean(column, weights))
-        floor = _CONSTANT * _size(units, left, weights) + 1e-14 * _size(units, column, weights)
-        for other in found[1:]:
-            left -= other * units.spread(units.mean(left * other, weights))
-        size = _size(units, left, weights)
-        if (size > floor).any():
-            found.append(left / units.spread(np.where(size > floor, size, np.inf)))
-    return np.array(found)
+        rest = regressor - units.spread(units.mean(regressor, weights))
+        floor = _CONSTANT * _size(units, rest, weights) + 1e-14 * _size(units, regressor, weights)
+        for earlier in columns[1:]:
+            rest -= earlier * units.spread(units.mean(rest * earlier, weights))
+        size = _size(units, rest, weights)
+        varies = size > floor
+        rest /= units.spread(np.where(varies, size, np.inf))
+        for rank in np.unique(ranks[varies]):
+            if rank == len(columns):
+                columns.append(np.zeros(len(weights)))
+            columns[rank] += rest * units.spread(ranks == rank)
+        ranks += varies
+    return np.array(columns), ranks
 
 
 def _size(units: Groups, values: Floats, weights: Floats) -> Floats:
+    """Return each unit's root mean square."""
     return np.sqrt(units.mean(values**2, weights))

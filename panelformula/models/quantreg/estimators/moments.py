@@ -1,4 +1,13 @@
-"""Quantiles via moments: the location-scale model of Machado and Santos Silva (2019)."""
+r"""Quantiles via moments: the location-scale model of Machado and Santos Silva (2019).
+
+.. math:: y_{it} = \alpha_i + x_{it}'\theta + (\delta_i + x_{it}'\gamma) U_{it}, \qquad
+          \beta(q) = \theta + c_q \gamma,
+
+where :math:`c_q` is the quantile of :math:`U`. Within least squares of y gives :math:`\theta` and
+residuals :math:`e`. That of :math:`s e`, with :math:`s = 2 (1[e \ge 0] - P(e \ge 0))`, gives
+:math:`\gamma` and the fitted scales :math:`\sigma`. And :math:`c_q` is the quantile of
+:math:`e / \sigma`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -65,7 +74,8 @@ class Moments(Estimator):
 
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Add the scale coefficients, times the standardised residuals' quantile."""
-        (location, resid), (scale, scales) = self.least_squares, self._scale
+        location, resid = self.least_squares
+        scale, scales = self._scale
         ratios, mass = self._standardized
         low, high = np.searchsorted(mass, [q * (1 - 1e-11), q * (1 + 1e-11)])
         quantile = (ratios[low] + ratios[min(high, len(mass) - 1)]) / 2
@@ -80,28 +90,42 @@ class Moments(Estimator):
         return estimate.error_quantile
 
     def _step_influences(self) -> tuple[Floats, Floats]:
-        """Return the influences on the location and scale coefficients, on the basis."""
-        x, resid, n = self.basis.x, self.least_squares[1], len(self.weights)
-        location = x * (self.weights * resid / n)
-        surprise = self._signs * resid - self._scale[1]
-        scale = x * (self.weights * surprise / n)
-        return location, scale - (x * (self.weights * self._signs / n)) @ x.T @ location
+        r"""Return the influences on the location and scale coefficients, each (r, n), on the basis.
+
+        .. math:: \psi_\theta = w x e / n, \qquad
+                  \psi_\gamma = w x (s e - \sigma) / n - \Big(\sum w s x x' / n\Big) \psi_\theta.
+        """
+        x, weights, n = self.basis.x, self.weights, len(self.weights)
+        resid = self.least_squares[1]
+        on_location = x * (weights * resid / n)
+        scale_resid = self._signs * resid - self._scale[1]
+        on_scale = x * (weights * scale_resid / n)
+        return on_location, on_scale - (x * (weights * self._signs / n)) @ x.T @ on_location
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
-        """Chain the influences on the location, the scale and the quantile."""
-        quantile, resid = self.scale_multiple(estimate), self.least_squares[1]
-        weights, (scale, scales), n = self.weights, self._scale, len(resid)
-        location, spread = self._step_influences()
-        held = location + quantile * spread
+        r"""Return :math:`\psi_\theta + c \psi_\gamma + \gamma \psi_c`.
+
+        The quantile c solves :math:`\sum w (q - 1[e < c \sigma]) = 0`. So :math:`\psi_c` is an
+        observation's score, less its effect on that sum through the slopes and through the fixed
+        effects, over :math:`\sum w f |\sigma|`, where f is the density at a zero residual.
+        """
+        quantile = self.scale_multiple(estimate)
+        resid = self.least_squares[1]
+        scale, scales = self._scale
+        weights, n = self.weights, len(self.weights)
+        on_location, on_scale = self._step_influences()
+        at_fixed_quantile = on_location + quantile * on_scale
 
         bandwidth = density_bandwidth(estimate.resid, estimate.q, self.sample.uneven_weights)
-        density = density_weights(Layout(held[:0]), estimate.resid, estimate.q, weights, bandwidth)
+        pooled = Layout(self.basis.x[:0])
+        density = density_weights(pooled, estimate.resid, estimate.q, weights, bandwidth)
         through_slopes, response = self._project(density / weights * np.sign(scales))
         through_effects = response - through_slopes @ self.basis.x
-        surprise = resid + quantile * (self._signs * resid - scales)
-        pull = weights * (estimate.score - through_effects * surprise) - n * through_slopes @ held
-        rows = held + np.outer(scale, pull / (density @ np.abs(scales)))
-        return self._in_own_units(rows)
+        combined_resid = resid + quantile * (self._signs * resid - scales)
+        on_equation = weights * (estimate.score - through_effects * combined_resid)
+        on_equation -= n * through_slopes @ at_fixed_quantile
+        on_quantile = on_equation / (density @ np.abs(scales))
+        return self._in_own_units(at_fixed_quantile + np.outer(scale, on_quantile))
 
     def _in_own_units(self, rows: Floats) -> Influence:
         """Take an influence off the basis. Least-squares leverage stands in for the curvature."""

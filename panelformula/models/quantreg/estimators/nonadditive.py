@@ -1,4 +1,13 @@
-"""Powell's (2022) panel quantiles, in which the unit's effect is not additive."""
+r"""Powell's (2022) panel quantiles, in which the unit's effect is not additive.
+
+The quantile is :math:`\gamma_t + x_{it}'\beta`, with no term for the unit. The estimate solves the
+equations of `iv`, with each instrument less its unit's mean:
+
+.. math:: \sum_{it} (z_{it} - \bar z_i) (q - 1[y_{it} \le \gamma_t + x_{it}'\beta]) = 0, \qquad
+          \sum_i (q - 1[y_{it} \le \gamma_t + x_{it}'\beta]) = 0 \text{ for each } t.
+
+If the formula names no instruments, :math:`z = x`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,19 +43,22 @@ class Nonadditive(Instrumented):
         """Instrument every regressor. One that does not change within units cannot be, and goes."""
         units, periods, weights = data.units, data.periods, data.weights
         assert units is not None and periods is not None
-        dated = any(constant_within(codes, periods) for codes in data.effects)
-        data = replace(data, effects=(periods,) * (not dated) + data.effects)
-        kept = orthonormalize(data.regressors, weights, BlockSolve(data.layout, weights)).kept
-        extra = [] if data.instruments is None else [data.instruments]
-        columns = np.vstack([data.exogenous * kept[: len(data.exogenous), None], *extra])
-        within = columns - units.spread(units.mean(columns, weights))
+        effects_kept: list[str | None] = list(effects[1:])
+        if not any(constant_within(codes, periods) for codes in data.effects):
+            data = replace(data, effects=(periods, *data.effects))
+            effects_kept.insert(0, None)
+        varies = orthonormalize(data.regressors, weights, BlockSolve(data.layout, weights)).kept
+        columns = data.exogenous * varies[: len(data.exogenous), None]
+        if data.instruments is not None:
+            columns = np.vstack([columns, data.instruments])
+        instruments = columns - units.spread(units.mean(columns, weights))
         # What rounding leaves of a constant must not pass for variation.
-        within[within.std(axis=1) < 1e-9 * np.abs(columns).max(axis=1)] = 0.0
-        found = replace(
+        instruments[instruments.std(axis=1) < 1e-9 * np.abs(columns).max(axis=1)] = 0.0
+        instrumented = replace(
             data,
-            regressors=data.regressors * kept[:, None],
+            regressors=data.regressors * varies[:, None],
             absorbs_unit=False,
-            n_endogenous=len(kept),
-            instruments=within,
+            n_endogenous=len(varies),
+            instruments=instruments,
         )
-        return Prepared(found, terms, [None] * (not dated) + list(effects[1:]))
+        return Prepared(instrumented, terms, effects_kept)

@@ -1,7 +1,16 @@
-"""Unit effects shared across quantiles and shrunk towards zero (Koenker 2004)."""
+r"""Unit effects that all quantiles share, shrunk towards zero (Koenker 2004).
+
+.. math:: \min_{\alpha, b} \frac1K \sum_k \sum_{it} w_{it}
+          \rho_{q_k}(y_{it} - \alpha_i - x_{it}' b_k) + \lambda \sum_i |\alpha_i|.
+
+This is one quantile regression on stacked data. Each unit's observations appear once for each
+quantile, and are followed by one row for the penalty: a zero outcome with no regressors, at the
+median, with the weight :math:`2 \lambda`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,12 +43,17 @@ class _StackedEstimate(Estimate):
     stacked: Solution
 
 
-class Penalized(Estimator):
-    """Minimises the mean over quantiles of the check losses, plus ``penalty * sum |a_i|``.
+class _Stacked(NamedTuple):
+    """The stacked problem: each row's quantile and weight, and each observation's rows, (K, n)."""
 
-    Each unit's rows are stacked once for each quantile and followed by one row for the penalty:
-    a zero outcome with no regressors, at the median.
-    """
+    layout: Layout
+    quantiles: Floats
+    weights: Floats
+    rows: Ints
+
+
+class Penalized(Estimator):
+    """Fits all the quantiles in one linear program."""
 
     name = "penalized"
     title = "penalized (Koenker 2004)"
@@ -50,71 +64,81 @@ class Penalized(Estimator):
     def __init__(self, sample: PanelData) -> None:
         if sample.effects:
             raise OptionError(
-                'estimator="penalized" shrinks the unit effects only. Move the other effects '
+                'estimator="penalized" shrinks only the unit\'s fixed effects. Move the others '
                 "left of |, as in y ~ x + C(year) | id."
             )
         super().__init__(sample)
 
-    def _stack(self, quantiles: Floats, penalty: float) -> tuple[Layout, Floats, Floats, Ints]:
-        """Return the stacked layout, its quantiles and weights, and where each copy's rows go."""
-        units, count, width = self.sample.units, len(quantiles), len(self.basis.x)
+    def _stack(self, quantiles: Floats, penalty: float) -> _Stacked:
+        """Stack the observations once for each quantile, and add the penalty's rows."""
+        units = self.sample.units
         assert units is not None
-        stacked = Groups(units.sizes * count + 1)
-        first = units.spread(stacked.starts) + units.ranks()
-        places = first + np.arange(count)[:, None] * units.spread(units.sizes)
-        size = places.size + units.count
-        x = np.zeros((count, width, size))
+        n_quantiles = len(quantiles)
+        stacked_units = Groups(units.sizes * n_quantiles + 1)
+        first_copy = units.spread(stacked_units.starts) + units.ranks()
+        rows = first_copy + np.arange(n_quantiles)[:, None] * units.spread(units.sizes)
+        n_rows = rows.size + units.count
         # Past a unit's whole weight the effect is zero whatever the penalty, so it is capped.
         capped = np.minimum(penalty / self.sample.mean_weight, 2 * units.sum(self.weights))
-        levels, weights = np.full(size, 0.5), stacked.spread(2 * capped)
-        for block, rows, q in zip(x, places, quantiles, strict=True):
-            block[:, rows], levels[rows], weights[rows] = self.basis.x, q, self.weights / count
-        return Layout(x.reshape(-1, size), stacked), levels, weights, places
+        weights = stacked_units.spread(2 * capped)
+        row_quantiles = np.full(n_rows, 0.5)
+        x = np.zeros((n_quantiles, len(self.basis.x), n_rows))
+        for block, copy, q in zip(x, rows, quantiles, strict=True):
+            block[:, copy] = self.basis.x
+            row_quantiles[copy] = q
+            weights[copy] = self.weights / n_quantiles
+        return _Stacked(Layout(x.reshape(-1, n_rows), stacked_units), row_quantiles, weights, rows)
 
     def fit(self, quantiles: Sequence[float], tunings: Sequence[Tuning]) -> list[Estimate]:
         """Solve the one linear program of all the quantiles."""
-        tuning = replace(tunings[0], penalty=tunings[0].penalty or DEFAULT_PENALTY)
-        assert tuning.penalty is not None
-        layout, levels, weights, places = self._stack(np.array(quantiles), tuning.penalty)
+        penalty = tunings[0].penalty or DEFAULT_PENALTY
+        tuning = replace(tunings[0], penalty=penalty)
+        stacked = self._stack(np.array(quantiles), penalty)
         start, resid = self.least_squares
-        y = np.zeros(len(weights))
-        y[places] = resid
-        tol, maxiter = tuning.tol or TOLERANCE, tuning.maxiter or MAXITER
-        found = interior_point(layout, y, levels, weights, tol=tol, maxiter=maxiter)
-        params = (start + found.shared.reshape(len(places), -1)) @ self.basis.to_slopes.T
-        converged = bool(found.converged)
+        y = np.zeros(len(stacked.weights))
+        y[stacked.rows] = resid
+        solution = interior_point(
+            stacked.layout,
+            y,
+            stacked.quantiles,
+            stacked.weights,
+            tol=tuning.tol or TOLERANCE,
+            maxiter=tuning.maxiter or MAXITER,
+        )
+        params = (start + solution.shared.reshape(len(quantiles), -1)) @ self.basis.to_slopes.T
         return [
             _StackedEstimate(
                 q,
-                b,
-                found.resid[rows],
-                found.score[rows],
+                coefficients,
+                solution.resid[copy],
+                solution.score[copy],
                 tuning,
-                converged,
+                bool(solution.converged),
                 quantiles=np.array(quantiles),
-                stacked=found,
+                stacked=solution,
             )
-            for q, b, rows in zip(quantiles, params, places, strict=True)
+            for q, coefficients, copy in zip(quantiles, params, stacked.rows, strict=True)
         ]
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
-        """Sum the stacked rows' influences back onto the rows they came from."""
-        assert isinstance(estimate, _StackedEstimate)
-        quantiles = estimate.quantiles
-        resid, score = estimate.stacked.resid, estimate.stacked.score
+        """Return the stacked regression's influence, summed back onto the observations."""
         units = self.sample.units
+        assert isinstance(estimate, _StackedEstimate)
         assert units is not None and estimate.tuning.penalty is not None
-        layout, levels, weights, places = self._stack(quantiles, estimate.tuning.penalty)
+        quantiles, solution = estimate.quantiles, estimate.stacked
+        layout, row_quantiles, weights, rows = self._stack(quantiles, estimate.tuning.penalty)
         assert layout.units is not None
         bandwidth = density_bandwidth(
             estimate.resid, estimate.q, self.sample.uneven_weights, units.count // len(quantiles)
         )
-        density = density_weights(layout.without_slopes, resid, levels, weights, bandwidth)
+        density = density_weights(
+            layout.without_slopes, solution.resid, row_quantiles, weights, bandwidth
+        )
         bread = Bread(layout, np.kron(quantiles == estimate.q, self.basis.to_slopes), density)
-        last = layout.units.starts + layout.units.sizes - 1
+        penalty_rows = layout.units.starts + layout.units.sizes - 1
 
-        def fold(values: Floats) -> Floats:
-            return values[places].sum(axis=0) + units.spread(values[last] / units.sizes)
+        def unstack(values: Floats) -> Floats:
+            return values[rows].sum(axis=0) + units.spread(values[penalty_rows] / units.sizes)
 
-        rows = (direction * weights * score for direction in bread.directions)
-        return Influence(map(fold, rows), map(fold, bread.curvature()))
+        influences = (direction * weights * solution.score for direction in bread.directions)
+        return Influence(map(unstack, influences), map(unstack, bread.curvature()))

@@ -1,4 +1,14 @@
-"""Least-squares fixed effects first, then a smoothed pooled quantile (Chen and Huo 2021)."""
+r"""Least-squares fixed effects first, then a smoothed pooled quantile (Chen and Huo 2021).
+
+Within least squares gives slopes :math:`\hat\theta`, residuals :math:`e`, and fixed effects
+:math:`\hat\alpha_i = \bar y_i - \bar x_i'\hat\theta`, which are centred. With :math:`W = (1, x)`,
+the second step is
+
+.. math:: \hat\beta = \arg\min_b \sum_{it} w_{it} \rho_q(y_{it} - \hat\alpha_i - W_{it}' b).
+
+Below, :math:`d = (\sum w f W W')^{-1} W` is the second step's response to a score, f is the density
+at a zero residual, and :math:`P` projects on the fixed effects.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -82,7 +92,9 @@ class TwoStep(Estimator):
     ) -> list[list[Estimate]]:
         """Run the samples' second steps together."""
         tunings = list(map(cls._with_bandwidth, estimators, tunings))
-        return cls.second_step.fit_each([each._second for each in estimators], quantiles, tunings)
+        return cls.second_step.fit_each(
+            [estimator._second for estimator in estimators], quantiles, tunings
+        )
 
     def _with_bandwidth(self, tunings: Sequence[Tuning]) -> Sequence[Tuning]:
         if "bandwidth" in self.accepts.options and tunings[0].bandwidth is None:
@@ -98,14 +110,20 @@ class TwoStep(Estimator):
         return Bread(self._second.layout, self._second.basis.to_slopes, density)
 
     def _location_influence(self) -> Floats:
-        """Return the influence on the least-squares coefficients, level first."""
+        """Return the influence on the least-squares coefficients, level first, (1 + p, n)."""
         weights, n = self.weights, len(self.weights)
         slopes = self.basis.to_slopes @ self.basis.x * (weights * self.least_squares[1] / n)
         level = weights * (self.sample.outcome - self._location @ self.regressors) / n
         return np.vstack([level - (self.sample.regressors @ weights / n) @ slopes, slopes])
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
-        """Return the second step's influence, and the first step's through the effects."""
+        r"""Return the second step's influence, and the first step's through the fixed effects.
+
+        .. math:: \psi = w \{d S - P(f d) e\} + \Big(\sum w P(f d) W'\Big) \psi_\theta,
+
+        where S is the score. A fixed effect's error is its mean residual less its mean regressors
+        times the slopes' error, so the last term is added. Chen and Huo print it with a minus.
+        """
         weights, score, within = self.weights, estimate.score, self.within
         assert within is not None
         if plug_in:
@@ -116,61 +134,66 @@ class TwoStep(Estimator):
         else:
             share = unforced_share(estimate.q, len(weights), int(self.kept.sum()))
             bread = self._bread(share * self._second.density(estimate))
-        # An effect's error is its mean residual less its mean x times the slopes' error, so the
-        # last term is added. Chen and Huo print it with a minus.
-        response = bread.directions * (bread.density / weights)
-        response -= within.residuals(response)
-        rows = (bread.directions * score - response * self.least_squares[1]) * weights
-        loads = (response * weights) @ self.regressors.T
-        rows += loads @ self._location_influence()
+        projected = bread.directions * (bread.density / weights)
+        projected -= within.residuals(projected)
+        rows = (bread.directions * score - projected * self.least_squares[1]) * weights
+        response = (projected * weights) @ self.regressors.T
+        rows += response @ self._location_influence()
         if not plug_in:
             return Influence(rows, bread.curvature())
-        return Influence(rows, offset=np.outer(loads[:, 0], loads[:, 0]) * self._between(estimate))
+        to_level = response[:, 0]
+        return Influence(rows, offset=np.outer(to_level, to_level) * self._between(estimate))
 
     def _between(self, estimate: Estimate) -> float:
-        """Return the mean effect's variance that a covariance over rows and lags leaves out."""
-        units, lags = self.sample.units, estimate.tuning.lags or 0
+        """Return the variance of the mean fixed effect that a plug-in covariance leaves out.
+
+        That covariance pairs only observations a few lags apart, but a fixed effect is shared by
+        all of its unit's.
+        """
+        units = self.sample.units
         assert units is not None
         rows = self.weights * (self.sample.outcome - self._location @ self.regressors)
         rows = units.spread(units.sum(rows) / units.sum(self.weights)) * self.weights / len(rows)
-        pairs = self.sample.neighbours(lags)
+        pairs = self.sample.neighbours(estimate.tuning.lags or 0)
         counted = rows @ rows + 2 * sum((rows[a] * taper) @ rows[b] for a, b, taper in pairs)
         return float(np.square(units.sum(rows)).sum() - counted)
 
     def bias(self, estimate: Estimate) -> Statistic:
-        """Return the bias from each row's own part in its effects, their noise, and lags."""
-        weights, resid, units = self.weights, self.least_squares[1], self.sample.units
+        r"""Return the bias of order 1/T (Chen and Huo 2021), and with a lagged outcome Nickell's.
+
+        With :math:`h` an observation's leverage on its fixed effects and :math:`v` their variance,
+
+        .. math:: B = \Big(\sum w f h d W'\Big) (\hat\theta - \hat\beta) + \sum w f' v d / 2.
+        """
+        weights, units = self.weights, self.sample.units
+        resid = self.least_squares[1]
         assert units is not None
         if estimate.tuning.paper:
             kernel = self._paper_kernel(estimate)
         else:
-            # The rate that suits a density's slope, estimated from all the rows.
+            # The rate that suits a density's slope, estimated from all the observations.
             bandwidth = 3 * self.sample.bandwidth(estimate.resid, 1 / 7)
             kernel = PlugIn.at(estimate.resid, KERNELS[2], bandwidth)
         bread = self._bread(weights * kernel.density)
-        leverage, variance = np.zeros(len(weights)), np.zeros(len(weights))
+        leverage, variance = np.zeros((2, len(weights)))
         for codes in compress((units.codes, *self.sample.effects), self.sample.distinct_effects):
             mass = np.bincount(codes, weights)
             leverage += weights / mass[codes]
             variance += (np.bincount(codes, np.square(weights * resid)) / mass**2)[codes]
-        own = (bread.directions * (bread.density * leverage)) @ self.regressors.T
+        shrinkage = (bread.directions * (bread.density * leverage)) @ self.regressors.T
+        gap = self._location - estimate.params
+        gap_influence = self._location_influence() - np.asarray(self.influence(estimate).rows)
         terms = bread.directions * (weights * kernel.slope * variance / 2)
         noise = Statistic.from_terms(terms, weights)
-        found = Statistic(
-            own @ (self._location - estimate.params) + noise.value,
-            own @ (self._location_influence() - np.asarray(self.influence(estimate).rows))
-            + noise.rows,
-        )
+        bias = Statistic(shrinkage @ gap + noise.value, shrinkage @ gap_influence + noise.rows)
         regression = self.mean_regression
         if estimate.tuning.paper or not regression.lags:
-            return found
+            return bias
         # Both steps together pass on the first's Nickell bias whole, and keep the fit's mean.
-        unbiased, means = (
-            regression.adjusted.slopes,
-            self.sample.regressors @ weights / len(weights),
-        )
-        lead = np.vstack([-means, np.eye(len(means))])
+        unbiased = regression.adjusted.slopes
+        means = self.sample.regressors @ weights / len(weights)
+        with_intercept = np.vstack([-means, np.eye(len(means))])
         return Statistic(
-            found.value + lead @ (regression.slopes - unbiased.value),
-            found.rows + lead @ (regression.influence() - unbiased.rows),
+            bias.value + with_intercept @ (regression.slopes - unbiased.value),
+            bias.rows + with_intercept @ (regression.influence() - unbiased.rows),
         )

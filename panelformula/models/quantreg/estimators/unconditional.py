@@ -1,4 +1,13 @@
-"""Unconditional quantiles: regression of the recentred influence function (Firpo et al. 2009)."""
+r"""Unconditional quantiles (Firpo, Fortin and Lemieux 2009).
+
+With :math:`c` the outcome's quantile in the whole sample and :math:`f` its density there, the
+recentred influence function is
+
+.. math:: RIF_{it} = c + (q - 1[y_{it} \le c]) / f.
+
+The estimate is its least-squares regression on the regressors and fixed effects. The density has a
+Gaussian kernel, with Silverman's bandwidth :math:`0.9 s n^{-1/5}`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -20,7 +29,8 @@ from panelformula.smoothing.scale import quantile, robust_scale
 
 # A heap this large is as wide as the quantile's own confidence interval from 40,000 observations
 # on, and in smaller samples `_HEAP_COUNT` keeps chance ties out.
-_HEAP_SHARE, _HEAP_COUNT = 0.01, 10
+_HEAP_SHARE = 0.01
+_HEAP_COUNT = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,8 +66,9 @@ class Unconditional(Estimator):
         bandwidth = tuning.bandwidth or 0.9 * robust_scale(y) * len(y) ** -0.2
         density = float(weights @ self._kernel(centre, bandwidth)[0]) / len(y)
         score = q - (y <= centre)
-        slopes, resid = self.mean_regression.regress(centre + score / density)
-        fitted = centre + score / density - resid
+        rif = centre + score / density
+        slopes, resid = self.mean_regression.regress(rif)
+        fitted = rif - resid
         return _RifEstimate(
             q,
             slopes,
@@ -70,21 +81,29 @@ class Unconditional(Estimator):
         )
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
-        """Return that of least squares, plus what comes through the quantile and the density."""
-        regression, weights, n = self.mean_regression, self.weights, len(self.weights)
-        assert isinstance(estimate, _RifEstimate)
-        centre, density = estimate.centre, estimate.density
-        assert estimate.tuning.bandwidth is not None
-        kernel, z = self._kernel(centre, estimate.tuning.bandwidth)
-        level = regression.regress(np.ones(n))[0]
-        slopes = estimate.params - centre * level
-        rise = weights @ (kernel * z) / (n * estimate.tuning.bandwidth)
-        response = level - (regression.regress(kernel)[0] + slopes * rise) / density
+        r"""Return least squares' influence, plus what comes through the quantile and the density.
+
+        Write :math:`B(v)` for the coefficients of a regression of v, :math:`k` for the kernel terms
+        and :math:`b = \hat\beta - c B(1)`. Then
+
+        .. math:: \psi = \psi_{LS} + \{B(1) - (B(k) + b f') / f\} \psi_c - b \psi_f / f,
+
+        where :math:`\psi_c = w (q - 1[y \le c]) / (n f)` and :math:`\psi_f = w (k - f) / n`.
+        """
+        assert isinstance(estimate, _RifEstimate) and estimate.tuning.bandwidth is not None
+        regression = self.mean_regression
+        weights, n = self.weights, len(self.weights)
+        bandwidth, density = estimate.tuning.bandwidth, estimate.density
+        kernel, z = self._kernel(estimate.centre, bandwidth)
+        of_constant = regression.regress(np.ones(n))[0]
+        slopes = estimate.params - estimate.centre * of_constant
+        density_slope = weights @ (kernel * z) / (n * bandwidth)
+        response = of_constant - (regression.regress(kernel)[0] + slopes * density_slope) / density
+        on_quantile = weights * (estimate.score - weights @ estimate.score / n) / (density * n)
+        on_log_density = weights * (kernel / density - 1) / n
         rows = regression.influence(estimate.rif_resid)
-        rows += np.outer(
-            response, weights * (estimate.score - weights @ estimate.score / n) / (density * n)
-        )
-        rows -= np.outer(slopes, weights * (kernel / density - 1) / n)
+        rows += np.outer(response, on_quantile)
+        rows -= np.outer(slopes, on_log_density)
         return Influence(rows, regression.leverage())
 
     def diagnose(self, estimate: Estimate) -> Iterator[Diagnostic]:
