@@ -46,10 +46,12 @@ _QUANTILE_WIDTH = 0.3
 # Steps in which h follows the falling residuals, before it is held so that the loss can settle.
 _RESCALINGS = 3
 # A descent ends when a step gains this little. Moving a slope by a standard error gains about 0.5.
-_GAIN = 0.01
+_GAIN = 0.02
 _GAIN_PER_OBSERVATION = 1e-6
 # Strong factors take about ten steps. Those that are only noise can take a hundred.
 _MAXITER = 300
+# The least share of the quadratic's curvature that a step uses.
+_FLATTEST = 0.55
 # A step whose loss is higher is halved at most this often.
 _HALVINGS = 8
 # The relative error of a projection, and of a step in a descent, with their limits on iterations.
@@ -322,7 +324,10 @@ class JointSolver:
         z = fit.resid / (2 * fit.bandwidth)
         z[z == 0] = 1e-100
         sign = np.tanh(z)
-        weights = self.sample.weights * sign / z
+        above = sign / z
+        # The quadratic bends more than the loss, so its steps fall short. Up to twice as far, they
+        # still lower it.
+        weights = self.sample.weights * above * max((1 - sign**2).sum() / above.sum(), _FLATTEST)
         pull = 2 * fit.bandwidth * self.sample.weights * (sign + 2 * q - 1)
         layout = replace(self.with_paths(fit.paths).layout, x=self.basis.x)
         solve = BothSpans(layout, weights, self.table, fit.loadings)

@@ -138,4 +138,5 @@ def _shifts(regression: MeanRegression, resid: Floats, paths: Floats, is_policy:
     is_factor[is_policy] = survives < _POLICY_SURVIVES * np.square(columns).sum(axis=1)
     t_statistics[is_factor] = 0.0
     chance = p_values(t_statistics, units.count - 1.0) * basis.kept.sum()
-    return Shifts(move / (np.linalg.norm(influence_before, axis=1) + 1e-300), np.minimum(chance, 1.0))
+    resid = by_unit.residuals(resid[None])[0]
+    after, influence_after = regress(by_unit.residuals(basis.x), resid)

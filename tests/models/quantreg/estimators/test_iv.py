@@ -157,7 +157,7 @@ def test_no_solution_is_an_error():
         ("y ~ x | id | d ~ I(id % 2)", {}, "too few instruments.*is absorbed by the fixed effects"),
         (ONE, {"estimator": "exact"}, 'cannot use instruments. These can: estimator="iv"'),
         ("y ~ x | id", {"estimator": "iv"}, "needs instruments"),
-        (ONE, {"factors": 1}, "factors= does not apply"),
+        (ONE, {"factors": 1}, "cannot estimate factors"),
     ],
 )
 def test_messages(data, formula, options, message):
