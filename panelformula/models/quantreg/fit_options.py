@@ -22,6 +22,7 @@ from panelformula.models.quantreg.factors.options import Factors
 
 # Their joint covariance takes 800 MB.
 _MOST_COEFFICIENTS = 10_000
+_OPTIONS_OF_ALL = ("weights", "cov_type", "cluster", "n_boot", "seed")
 
 
 class _ClustersOfSlopes(Cluster):
@@ -36,13 +37,11 @@ def check_applies(method: type[Estimator], given: Mapping[str, Any]) -> None:
     """Raise for an option that was given and that the estimator does not take."""
     for name, value in given.items():
         if value is not None and name not in method.accepts.options:
-            others = [each.name for each in ESTIMATORS.values() if name in each.accepts.options]
-            own = ", ".join(
-                [*method.accepts.options, "weights", "cov_type", "cluster", "n_boot", "seed"]
-            )
+            others = [other for other, kind in ESTIMATORS.items() if name in kind.accepts.options]
+            options = ", ".join([*method.accepts.options, *_OPTIONS_OF_ALL])
             raise OptionError(
-                f'{name}= does not apply to estimator="{method.name}", whose options are: {own}. '
-                f"It applies to: {', '.join(others)}."
+                f'{name}= does not apply to estimator="{method.name}", whose options are: '
+                f"{options}. It applies to: {', '.join(others)}."
             )
 
 
@@ -68,8 +67,10 @@ def read_tuning(method: type[Estimator], given: Mapping[str, Any]) -> Tuning:
             values[name] = check_count(name, value, maximum=MAX_LAGS)
         elif name == "maxiter":
             values[name] = check_count(name, value, 1)
+        elif name == "bandwidth":
+            values[name] = check_positive('bandwidth, unless "paper",', value)
         else:
-            values[name] = check_positive(name + ', unless "paper",' * (name == "bandwidth"), value)
+            values[name] = check_positive(name, value)
     return Tuning(paper=paper, **values)
 
 
@@ -90,11 +91,14 @@ def read_cov_type(
     names = read_list("cluster", cluster)
     if len(names) not in (1, 2) or not all(isinstance(name, str) for name in names):
         raise OptionError("cluster must be the name of a column, or a list of two names.")
+    if not kind.most_clusters:
+        raise OptionError(
+            f'cluster= does not apply to cov_type="{cov_type}". Use cov_type="cluster".'
+        )
     if len(names) > kind.most_clusters:
-        fault = "takes one set of clusters" if kind.most_clusters else "does not apply to"
-        subject = f'cov_type="{cov_type}"'
-        sentence = f"{subject} {fault}" if kind.most_clusters else f"cluster= {fault} {subject}"
-        raise OptionError(f'{sentence}. Use cov_type="cluster".')
+        raise OptionError(
+            f'cov_type="{cov_type}" takes one set of clusters. Use cov_type="cluster".'
+        )
     return kind, list(dict.fromkeys(names))
 
 
@@ -139,9 +143,9 @@ def check_formula(method: type[Estimator], source: Source, factors: Factors | No
     name = f'estimator="{method.name}"'
     if method.accepts.instruments == "refused":
         able = [
-            f'estimator="{k}"'
-            for k, each in ESTIMATORS.items()
-            if each.accepts.instruments != "refused"
+            f'estimator="{other}"'
+            for other, kind in ESTIMATORS.items()
+            if kind.accepts.instruments != "refused"
         ]
         source.refuse_instruments(name, ", ".join(able))
     if method.accepts.instruments == "required" and not source.formula.instruments:

@@ -1,4 +1,4 @@
-"""Plots of linear quantile models: coefficients, effects and factors."""
+"""Plots of linear quantile models: coefficients, fixed effects, factors and units' slopes."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -20,36 +20,52 @@ def quantile_process(
     """Draw a panel a term: the estimates over q with their band, and what they compare with."""
     blocks = list(tidy.groupby("term", sort=False))
     if ax is not None and np.size(ax) == 1 and len(blocks) > 1:
-        figure, axes = style.panels(1, ax)
-        lines = {}
-        for j, (term, block) in enumerate(blocks):
-            left = plain is not None and not block["corrected"].all()
-            lines[term + UNCORRECTED_MARK * left] = banded(axes[0], block, j)[0]
-            if means is not None and term in means.index:
-                look = {"color": style.series(j)["color"], "linestyle": ":", "linewidth": 0.9}
-                lines.setdefault(str(means.name), axes[0].axhline(means[term], **look))
-        style.legend(axes, lines, False)
-        return figure
+        return _terms_together(blocks, plain is not None, means, ax)
     figure, axes = style.panels(len(blocks), ax)
     entries: dict[str, Any] = {}
     for panel, (term, block) in zip(axes, blocks, strict=True):
-        left = plain is not None and not block["corrected"].all()
-        name = "Estimate" if plain is None else "Uncorrected" if left else "Bias-corrected"
-        line, shade = banded(panel, block, int(left))
-        entries |= {name: line, band: entries.get(band, shade)}
-        if plain is not None and not left:
+        left_uncorrected = plain is not None and not block["corrected"].all()
+        line, shade = banded(panel, block, int(left_uncorrected))
+        if plain is None:
+            entries["Estimate"] = line
+        else:
+            entries["Uncorrected" if left_uncorrected else "Bias-corrected"] = line
+        entries.setdefault(band, shade)
+        if plain is not None and not left_uncorrected:
             (entries["Uncorrected"],) = panel.plot(block["q"], plain.loc[term], **style.series(1))
         if means is not None and term in means.index:
             entries[str(means.name)] = panel.axhline(means[term], color="black", linestyle=":")
         _zero_line(panel)
-        panel.set_title(style.label(term + UNCORRECTED_MARK * left))
+        panel.set_title(style.label(_marked(term, left_uncorrected)))
     style.legend(axes, entries, ax is None)
     return figure
 
 
+def _terms_together(
+    blocks: Sequence[tuple[Any, pd.DataFrame]], is_corrected: bool, means: pd.Series | None, ax: Any
+) -> "Figure":
+    """Draw every term over q on the caller's one Axes."""
+    figure, axes = style.panels(1, ax)
+    entries = {}
+    for j, (term, block) in enumerate(blocks):
+        name = _marked(term, is_corrected and not block["corrected"].all())
+        entries[name] = banded(axes[0], block, j)[0]
+        if means is not None and term in means.index:
+            look = {"color": style.series(j)["color"], "linestyle": ":", "linewidth": 0.9}
+            entries.setdefault(str(means.name), axes[0].axhline(means[term], **look))
+    style.legend(axes, entries, False)
+    return figure
+
+
+def _marked(term: str, left_uncorrected: bool) -> str:
+    return term + UNCORRECTED_MARK if left_uncorrected else term
+
+
 def banded(panel: Any, block: pd.DataFrame, number: int) -> tuple[Any, Any]:
     """Draw one term over q, and return its line and its band."""
-    q, look, bounds = block["q"], style.series(number), (block["conf_low"], block["conf_high"])
+    q = block["q"]
+    look = style.series(number)
+    bounds = block["conf_low"], block["conf_high"]
     panel.set_xlabel("Quantile")
     (line,) = panel.plot(q, block["estimate"], marker="o", markersize=3.5, **look)
     if len(q) == 1:
@@ -66,22 +82,20 @@ def coefficients(
     ax: Any,
 ) -> "Figure":
     """Draw one quantile's estimates with their intervals, a row a term."""
-    left = ~tidy["corrected"] & (plain is not None)
-    names = [
-        style.label(t + UNCORRECTED_MARK * m, 28) for t, m in zip(tidy["term"], left, strict=True)
-    ]
-    pitch = 0.16 + 0.17 * max(name.count("\n") + 1 for name in names)
-    figure, (panel,) = style.panels(1, ax, 1.5 + pitch * len(names))
-    places, colour = np.arange(len(names)), style.series(0)["color"]
+    left_uncorrected = ~tidy["corrected"] & (plain is not None)
+    names = [style.label(name, 28) for name in map(_marked, tidy["term"], left_uncorrected)]
+    row_height = 0.16 + 0.17 * max(name.count("\n") + 1 for name in names)
+    figure, (panel,) = style.panels(1, ax, 1.5 + row_height * len(names))
+    places = np.arange(len(names))
+    colour = style.series(0)["color"]
     name = "Estimate" if plain is None else "Bias-corrected"
-    dots = tidy["estimate"][~left], places[~left]
+    dots = tidy["estimate"][~left_uncorrected], places[~left_uncorrected]
     entries: dict[str, Any] = {name: panel.plot(*dots, "o", color=colour)[0]}
     entries[band] = panel.hlines(places, tidy["conf_low"], tidy["conf_high"], color=colour)
     if plain is not None:
         marks = {"color": style.series(1)["color"], "markerfacecolor": "none", "markersize": 5}
-        entries["Uncorrected"] = panel.plot(
-            plain[tidy["term"]], places + 0.22 * ~left, "s", **marks
-        )[0]
+        beside = np.where(left_uncorrected, places, places + 0.22)
+        (entries["Uncorrected"],) = panel.plot(plain[tidy["term"]], beside, "s", **marks)
     if means is not None:
         entries[str(means.name)] = panel.plot(means.reindex(tidy["term"]), places - 0.22, "kx")[0]
     panel.axvline(0, color=style.GREY, linewidth=0.6, zorder=0)
@@ -125,15 +139,17 @@ def effects(values: Mapping[str, pd.Series], time: str | None, ax: Any) -> "Figu
 
 def factors(paths: pd.DataFrame, eigenvalues: Floats, threshold: float, ax: Any) -> "Figure":
     """Draw the factors over time and, if there is room, the eigenvalues against the threshold."""
-    wanted = [len(paths.columns) > 0, len(eigenvalues) > 0]
-    count = 1 if ax is not None and np.size(ax) == 1 else sum(wanted)
+    has_paths = len(paths.columns) > 0
+    has_eigenvalues = len(eigenvalues) > 0
+    count = 1 if ax is not None and np.size(ax) == 1 else has_paths + has_eigenvalues
     figure, axes = style.panels(count, ax)
     entries: dict[str, Any] = {}
     for j, name in enumerate(paths.columns):
         entries[name] = against_time(axes[0], paths[name], style.series(j))
         axes[0].set_title("Factors")
-    if wanted[1] and count > wanted[0]:
-        panel, ranks = axes[-1], np.arange(1, len(eigenvalues) + 1)
+    if has_eigenvalues and count > has_paths:
+        panel = axes[-1]
+        ranks = np.arange(1, len(eigenvalues) + 1)
         shown = np.maximum(eigenvalues, 1e-4 * threshold)
         panel.plot(ranks, shown, color="black", marker="o", linewidth=0.8)
         entries["Threshold"] = panel.axhline(threshold, color=style.GREY, linestyle=":")

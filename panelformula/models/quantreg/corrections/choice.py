@@ -63,6 +63,8 @@ def by_design(
     if not offered or not (
         estimator.kind.incidental or is_projection or estimator.mean_regression.lags
     ):
+        if not estimator.kind.common_slopes:
+            return Choice(None, "with no lagged outcome, long units' slopes have little bias")
         return Choice(None, "this estimator has no incidental-parameter bias")
     if "simulation" not in offered:
         return Choice(offered[0], "it is the only correction that this estimator has")

@@ -8,7 +8,6 @@ import numpy as np
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy
-from panelformula.models.quantreg.diagnostics.remedies import Feature
 from panelformula.models.quantreg.estimators import JOINT_ESTIMATORS
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.choice import FactorChoice
@@ -76,18 +75,27 @@ def _none_hidden(choice: FactorChoice) -> Iterator[Diagnostic]:
     estimator = choice.estimator
     units, periods = estimator.sample.units, estimator.sample.periods
     assert units is not None and periods is not None
-    if type(estimator) not in JOINT_ESTIMATORS or estimator.mean_regression.lags:
+    if type(estimator) in JOINT_ESTIMATORS:
+        remedy = Remedy('add factors="auto"')
+        if estimator.factors:
+            remedy = Remedy('estimate further factors with pfm.Factors("auto", observed=[...])')
+    elif not estimator.kind.common_slopes:
+        remedy = Remedy('add factors="averages"')
+        if estimator.factors:
+            remedy = Remedy('compare with the default estimator and factors="auto"')
+    else:
         return
-    if min(units.count, periods.max() + 1) <= _CHEAP_SIDE:
-        yield from _moved(
-            choice,
-            "hidden-factor",
-            "no hidden factor moves the slopes",
-            message="The residuals hold a common factor to which units respond differently, and "
-            "leaving it out biases {terms}: allowing for it moves a slope by about "
-            "{statistic:.1f} standard errors.",
-            remedies=(Remedy('add factors="auto"', needs=(Feature.TAKES_FACTORS,)),),
-        )
+    if estimator.mean_regression.lags or min(units.count, periods.max() + 1) > _CHEAP_SIDE:
+        return
+    yield from _moved(
+        choice,
+        "hidden-factor",
+        "no hidden factor moves the slopes",
+        message="The residuals hold a common factor to which units respond differently, and "
+        "leaving it out biases {terms}: allowing for it moves a slope by about {statistic:.1f} "
+        "standard errors.",
+        remedies=(remedy,),
+    )
 
 
 def _some_found(choice: FactorChoice) -> Diagnostic:

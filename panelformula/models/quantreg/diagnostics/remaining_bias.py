@@ -39,6 +39,8 @@ def _short_panel(fit: LabelledFit) -> Iterator[Diagnostic]:
     units = estimator.sample.units
     length = fit.observations_per_unit
     biased = estimator.has_unit_parameters and estimator.kind.incidental
+    if not estimator.kind.common_slopes:
+        biased = bool(estimator.mean_regression.lags)
     if units and biased and (length < _SHORT_PANEL or units.count > length):
         yield Diagnostic.note(
             "uncorrected",

@@ -43,8 +43,8 @@ class Kind(Enum):
 
     @property
     def incidental(self) -> bool:
-        """Whether estimating the fixed effects brings an incidental-parameter bias."""
-        return self not in (Kind.LINEAR, Kind.POOLED)
+        """Whether estimating the fixed effects brings a bias to correct, even with no lags."""
+        return self not in (Kind.LINEAR, Kind.POOLED, Kind.UNIT_SLOPES)
 
     @property
     def conditional(self) -> bool:

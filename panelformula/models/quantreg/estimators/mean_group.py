@@ -42,6 +42,8 @@ _ROUNDING = 1e-10
 # standard deviations from the median. Normal slopes hardly ever do both.
 _DOMINANT_SHARE = 0.5
 _DOMINANT_DISTANCE = 8.0
+# With fewer, a half of the panel spends over two thirds of its periods on a unit's coefficients.
+_PERIODS_PER_COEFFICIENT = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,6 +199,17 @@ class MeanGroup(Estimator):
             statistic=beyond,
             worst=min,
         )
+        if self.mean_regression.lags:
+            yield Diagnostic(
+                "short-dynamic-units",
+                "units are long enough to halve",
+                passed=self.sample.mean_length >= _PERIODS_PER_COEFFICIENT * n_coefficients,
+                message=f"With a lagged outcome and {n_coefficients} coefficients in each unit, "
+                "{statistic:.0f} periods are too few. The Nickell bias is then large, and the "
+                "jackknife's halves are too short to remove it.",
+                remedies=(Remedy("pool the slopes with the default estimator"),),
+                statistic=self.sample.mean_length,
+            )
         slopes = self.unit_slopes(estimate)[:, self._counted]
         squares = np.square(slopes - estimate.params[:, None])
         shares = squares.max(axis=1) / (squares.sum(axis=1) + 1e-300)

@@ -16,7 +16,7 @@ from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.estimators.joint_factors import JointExact
 from panelformula.models.quantreg.factors.factor_fit import FactorFit
 from panelformula.models.quantreg.factors.joint import JointSolver
-from panelformula.models.quantreg.factors.missed import Shifts, missed_factors
+from panelformula.models.quantreg.factors.missed import Shifts, missed_by_mean_group, missed_factors
 from panelformula.models.quantreg.factors.period_means import TooFewMeansError
 from panelformula.models.quantreg.factors.spectrum import ABOVE_NOISE
 
@@ -61,6 +61,8 @@ class FactorChoice:
         """How the slopes move once the factors that this fit leaves are removed."""
         estimator = self.estimator
         factors = estimator.factors or FactorFit.known(estimator.sample)
+        if not estimator.kind.common_slopes:
+            return missed_by_mean_group(estimator, factors)
         return missed_factors(estimator.mean_regression, factors, self.method is not None)
 
 

@@ -1,14 +1,17 @@
 """Whether a fit leaves out a factor that moves its slopes."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from panelformula._typing import Bools, Floats
 from panelformula.base.diagnostics import RARE
+from panelformula.data.panel_data import FactorRule, PanelData
 from panelformula.inference.hypotheses import p_values
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import inner, linear_combination
+from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.factor_fit import FactorFit
 from panelformula.models.quantreg.factors.period_means import is_common_or_policy
 from panelformula.models.quantreg.factors.spectrum import (
@@ -47,6 +50,11 @@ class Shifts(NamedTuple):
     sizes: Floats
     p_values: Floats
 
+    @classmethod
+    def none(cls, n_slopes: int) -> "Shifts":
+        """Return the moves when no factor is left out."""
+        return cls(np.zeros(n_slopes), np.ones(n_slopes))
+
     @property
     def material(self) -> Bools:
         """Which slopes move by more than chance, and by enough to matter."""
@@ -71,9 +79,8 @@ def missed_factors(
     tell.
     """
     sample, basis, within = regression.data, regression.basis, regression.within
-    table = PanelTable(sample)
-    n_cells = table.shape[0] * table.shape[1]
-    if min(table.shape) < _SHORTEST_SIDE or n_cells > _SPARSEST * len(sample.outcome):
+    table = _searchable_table(sample)
+    if table is None:
         return None
     assert within is not None
     resid = regression.adjusted.resid if regression.lags else regression.resid
@@ -82,7 +89,7 @@ def missed_factors(
         resid = within.residuals(clipped(resid)[None])[0]
     paths = _paths_in(resid, table, factors)
     if not search_regressors and not len(paths):
-        return Shifts(np.zeros(len(basis.kept)), np.ones(len(basis.kept)))
+        return Shifts.none(len(basis.kept))
 
     is_policy = is_common_or_policy(sample)
     searched = basis.kept & ~is_policy
@@ -91,8 +98,14 @@ def missed_factors(
         columns = regression.within_regressors[searched]
         paths = np.vstack([paths, *(_paths_in(column, table, factors) for column in columns)])
     if not len(paths):
-        return Shifts(np.zeros(len(basis.kept)), np.ones(len(basis.kept)))
+        return Shifts.none(len(basis.kept))
     return _shifts(regression, clipped(resid), _distinct(paths, table, factors), is_policy)
+
+
+def _searchable_table(sample: PanelData) -> PanelTable | None:
+    table = PanelTable(sample)
+    is_sparse = table.shape[0] * table.shape[1] > _SPARSEST * len(sample.outcome)
+    return None if is_sparse or min(table.shape) < _SHORTEST_SIDE else table
 
 
 def _paths_in(values: Floats, table: PanelTable, factors: FactorFit) -> Floats:
@@ -126,17 +139,40 @@ def _shifts(regression: MeanRegression, resid: Floats, paths: Floats, is_policy:
         scores = units.sum(z, weights * (errors - linear_combination(coefficients, z)))
         return basis.to_slopes @ coefficients, basis.to_slopes @ inverse @ scores
 
-    before, influence_before = regress(basis.x, resid)
-    after, influence_after = regress(by_unit.residuals(basis.x), by_unit.residuals(resid[None])[0])
-    move = after - before
-    difference = influence_after - influence_before
-    t_statistics = move / (np.linalg.norm(difference, axis=1) + 1e-300)
-
-    columns = linear_combination(basis.from_slopes.T[is_policy], basis.x)
-    survives = np.square(by_unit.residuals(columns)).sum(axis=1)
+    net_resid = by_unit.residuals(resid[None])[0]
+    shifts = _compare(regress(basis.x, resid), regress(by_unit.residuals(basis.x), net_resid))
+    policies = linear_combination(basis.from_slopes.T[is_policy], basis.x)
+    surviving = np.square(by_unit.residuals(policies)).sum(axis=1)
     is_factor = np.zeros_like(is_policy)
-    is_factor[is_policy] = survives < _POLICY_SURVIVES * np.square(columns).sum(axis=1)
-    t_statistics[is_factor] = 0.0
-    chance = p_values(t_statistics, units.count - 1.0) * basis.kept.sum()
-    resid = by_unit.residuals(resid[None])[0]
-    after, influence_after = regress(by_unit.residuals(basis.x), resid)
+    is_factor[is_policy] = surviving < _POLICY_SURVIVES * np.square(policies).sum(axis=1)
+    return shifts._replace(p_values=np.where(is_factor, 1.0, shifts.p_values))
+
+
+def _compare(before: tuple[Floats, Floats], after: tuple[Floats, Floats]) -> Shifts:
+    """Compare two sets of slopes, (p,), each with its units' influences, (p, N)."""
+    move = after[0] - before[0]
+    errors = np.linalg.norm(before[1], axis=1)
+    t_statistics = move / (np.linalg.norm(after[1] - before[1], axis=1) + 1e-300)
+    chance = p_values(t_statistics, before[1].shape[1] - 1.0) * np.count_nonzero(errors)
+    return Shifts(move / (errors + 1e-300), np.minimum(chance, 1.0))
+
+
+def missed_by_mean_group(estimator: Estimator, factors: FactorFit) -> Shifts | None:
+    """Compare a mean group's least squares with and without the factors in its residuals."""
+    sample, regression = estimator.sample, estimator.mean_counterpart
+    table = _searchable_table(sample)
+    if table is None:
+        return None
+    assert sample.units is not None and sample.periods is not None
+    paths = _paths_in(regression.resid, table, factors)
+    if not len(paths) or estimator.min_rows + len(paths) > sample.units.sizes.min():
+        return Shifts.none(len(regression.slopes))
+    observed = paths[:, sample.periods]
+    if sample.observed is not None:
+        observed = np.vstack([sample.observed, observed])
+    rule = sample.factor_rule or FactorRule(0)
+    wider = type(estimator)(replace(sample, observed=observed, factor_rule=rule)).mean_counterpart
+    return _compare(
+        (regression.slopes, sample.units.sum(regression.influence())),
+        (wider.slopes, sample.units.sum(wider.influence())),
+    )
