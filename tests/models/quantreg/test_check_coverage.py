@@ -56,12 +56,14 @@ def test_shocks_that_the_data_show_are_in_the_draws(shared_by):
 def test_weak_instruments_are_drawn_weak():
     rng = np.random.default_rng(0)
     z, e, v = rng.normal(size=(3, 400))
-    effects = []
+    effects, first_stages = [], []
     for strength in 0.1, 1.0:
         d = strength * z + e + 0.3 * v
+        first_stages.append(np.polyfit(z, d, 1)[0])
         result = pfm.quantreg("y ~ [d ~ z]", {"y": d + e, "d": d, "z": z}).fit()
         effects.append(checked(result, 12).tidy().set_index("term").loc["d", "detectable_effect"])
-    assert effects[0] > 5 * effects[1]
+    # A standard error is inversely proportional to the first stage.
+    assert effects[0] / effects[1] == pytest.approx(first_stages[1] / first_stages[0], rel=0.5)
 
 
 def test_the_answer_is_the_same_for_any_number_of_workers(panel):
