@@ -17,7 +17,7 @@ from panelformula.inference.hypotheses import p_values
 # In multiples of the scores' mean variance. With much less, the statistic is nearly a constant once
 # the restrictions outnumber the clusters. With much more, the largest clusters rule it. Chosen on
 # the designs of `python -m tests.replication.joint_tests tuning`.
-_RIDGE = 3.0
+_RIDGE = 2.0
 
 
 class Support(NamedTuple):

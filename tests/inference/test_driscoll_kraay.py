@@ -40,13 +40,15 @@ def test_covers_under_common_shocks_where_unit_clusters_do_not_and_say_so():
 def test_without_common_shocks_it_stays_near_the_unit_clusters_and_nothing_warns():
     def experiment(rng):
         model = pfm.quantreg("y ~ x | id", make_panel(80, 20, rng), estimator="exact")
-        clustered = model.fit()
-        return model.fit(cov_type="driscoll-kraay").bse["x"] / clustered.bse["x"], bool(
-            clustered.caveats
-        )
+        fits = model.fit(), model.fit(cov_type="driscoll-kraay")
+        return fits[1].bse["x"] / fits[0].bse["x"], any(fit.caveats for fit in fits)
 
     ratios, warned = repeat(experiment, 60, seed=1).T
-    assert ratios.min() >= 1 - 1e-9 and ratios.mean() < 1.3 and warned.mean() < 0.04
+    # Three cosines give chi-square(3) / 3 times the variance, and only its excess is added.
+    draws = np.random.default_rng(0).chisquare(3, 100_000) / 3
+    assert ratios.mean() == pytest.approx(np.sqrt(np.maximum(draws, 1)).mean(), abs=0.07)
+    assert np.mean(ratios > 1 + 1e-9) == pytest.approx(np.mean(draws > 1), abs=0.17)
+    assert warned.mean() < 0.04
 
 
 def test_the_jackknife_does_not_inflate_it():

@@ -123,7 +123,8 @@ class Covariance:
     needs_time: ClassVar[bool] = False
 
     def __init__(self, data: PanelData, request: Request) -> None:
-        self.data, self.request = data, request
+        self.data = data
+        self.request = request
         #: What influences are summed over. Without clusters, each observation stands alone.
         self.clusters = Clusters(len(data.outcome), request.groups if self.most_clusters else ())
 
@@ -148,7 +149,7 @@ class Covariance:
         """Whether observations of one period may be correlated across units."""
         return any(map(self.are_periods, self.groupings))
 
-    def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
+    def estimate(self, combination: Combination, refit: Refit) -> Uncertainty:
         """Return the sampling error of the combined estimate."""
         raise NotImplementedError
 
@@ -162,25 +163,35 @@ class Covariance:
 
 
 def cluster_cov(sums: Floats) -> Floats:
-    """Return the cross-product of G clusters' influences, (..., G), times ``G / (G - 1)``."""
-    flat, count = sums.reshape(-1, sums.shape[-1]), sums.shape[-1]
-    return (inner(flat, flat) * (count / max(count - 1, 1))).reshape(sums.shape[:-1] * 2)
+    r"""Return the cluster-robust covariance (Liang and Zeger 1986).
+
+    .. math:: V = \frac{G}{G - 1} \sum_g \psi_g \psi_g'
+
+    Parameters
+    ----------
+    sums : (..., n_clusters) array
+        Each cluster's summed influence, :math:`\psi_g`. The result has the other axes twice.
+    """
+    n_clusters = sums.shape[-1]
+    flat = sums.reshape(-1, n_clusters)
+    cov = inner(flat, flat) * (n_clusters / max(n_clusters - 1, 1))
+    return cov.reshape(sums.shape[:-1] * 2)
 
 
 def repair(cov: Floats, fallback: Floats) -> bool:
-    """Make each vector's covariance positive semi-definite in place, and say if any was not.
+    """Make a covariance, (K, p, K, p), positive semi-definite in place, and say if it was not.
 
-    Negative eigenvalues become zero (Cameron, Gelbach and Miller 2011), and since that alone can
-    leave an error near zero, no variance then stays below the fallback's.
+    In each vector's own block, negative eigenvalues become zero (Cameron, Gelbach and Miller 2011).
+    That alone can leave a standard error near zero, so no variance then stays below the fallback's.
     """
     repaired = False
     for k in range(len(cov)):
-        least = fallback[k, :, k].diagonal()
-        scale = np.sqrt(np.where(least > 0, least, 1.0))
+        floors = fallback[k, :, k].diagonal()
+        scale = np.sqrt(np.where(floors > 0, floors, 1.0))
         values, vectors = np.linalg.eigh(cov[k, :, k] / np.outer(scale, scale))
         if values[0] < -1e-9 * abs(values[-1]):
             block = (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)
-            cov[k, :, k] = block + np.diag(np.maximum(least - block.diagonal(), 0))
+            cov[k, :, k] = block + np.diag(np.maximum(floors - block.diagonal(), 0))
             repaired = True
     return _repair_across(cov) or repaired
 
@@ -190,21 +201,26 @@ def _repair_across(cov: Floats) -> bool:
 
     A negative eigenvalue changes sign. Zero would claim that some contrast has no error at all.
     """
-    count, width = cov.shape[:2]
+    n_vectors, n_terms = cov.shape[:2]
+    if n_vectors == 1:
+        return False
     scale = np.sqrt(np.einsum("kpkp->kp", cov).clip(0.0)).ravel()
     scale[scale == 0] = 1.0
-    joint = cov.reshape(count * width, -1) / np.outer(scale, scale)
+    joint = cov.reshape(len(scale), -1) / np.outer(scale, scale)
     values, vectors = np.linalg.eigh(joint)
-    if count == 1 or values[0] >= -1e-12 * values[-1]:
+    if values[0] >= -1e-12 * values[-1]:
         return False
     raised = (vectors * np.abs(values)) @ vectors.T
-    owns = [slice(k * width, (k + 1) * width) for k in range(count)]
-    back = block_diag(*(_power(joint[o, o], 0.5) @ _power(raised[o, o], -0.5) for o in owns))
-    cov[...] = (back @ raised @ back.T * np.outer(scale, scale)).reshape(cov.shape)
+    spans = [slice(k * n_terms, (k + 1) * n_terms) for k in range(n_vectors)]
+    restore = block_diag(
+        *(_power(joint[span, span], 0.5) @ _power(raised[span, span], -0.5) for span in spans)
+    )
+    cov[...] = (restore @ raised @ restore.T * np.outer(scale, scale)).reshape(cov.shape)
     return True
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:
+    """Raise a symmetric matrix to a power, on the directions in which it is positive."""
     values, vectors = np.linalg.eigh(matrix)
     used = values > 1e-14 * values[-1]
     return (vectors[:, used] * values[used] ** exponent) @ vectors[:, used].T

@@ -21,11 +21,11 @@ class ClusterBootstrap(Covariance):
     most_clusters = 1
     resamples = True
 
-    def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
+    def estimate(self, combination: Combination, refit: Refit) -> Uncertainty:
         """Return the covariance of the draws, each coefficient's over those that identify it."""
         draw = partial(_draw, refit, self.data, self.clusters.cells)
         draws, failed = self.request.bootstrap.run(draw, stack_capacity(len(self.data.outcome)))
-        flat, shape = draws.reshape(len(draws), -1), draws.shape[1:]
+        flat = draws.reshape(len(draws), -1)
         counts = np.isfinite(flat).sum(axis=0)
         if counts.min() < 2:
             raise EstimationError(
@@ -33,7 +33,8 @@ class ClusterBootstrap(Covariance):
                 'leave out dummies that few units have, or use cov_type="cluster".'
             )
         centred = np.nan_to_num(flat - np.nansum(flat, axis=0) / counts) / np.sqrt(counts - 1)
-        cov, df = (centred.T @ centred).reshape(shape * 2), float(self.clusters.counts[0] - 1)
+        cov = (centred.T @ centred).reshape(draws.shape[1:] * 2)
+        df = self.clusters.counts[0] - 1.0
         return Uncertainty.of(cov, df, df, draws=draws, failed=failed)
 
     def describe(self) -> str:

@@ -39,91 +39,117 @@ class DriscollKraay(Covariance):
     def __init__(self, data: PanelData, request: Request) -> None:
         super().__init__(data, request)
         assert data.periods is not None and data.positions is not None
-        self._periods, self._count = data.periods, int(data.periods.max()) + 1
-        if self._count < _FEWEST_PERIODS:
+        self._periods = data.periods
+        self._n_periods = int(data.periods.max()) + 1
+        if self._n_periods < _FEWEST_PERIODS:
             raise DataError(
                 f'cov_type="{self.name}" needs {_FEWEST_PERIODS} periods or more, and there are '
-                f'{self._count}. Use period effects and cov_type="cluster".'
+                f'{self._n_periods}. Use period effects and cov_type="cluster".'
             )
-        self._positions = np.zeros(self._count)
+        self._positions = np.zeros(self._n_periods)
         self._positions[data.periods] = data.positions - data.positions.min()
         # The rule of Lazarus et al., which balances a test's size against its power.
-        self._n_cosines = max(round(0.4 * self._count ** (2 / 3)), 2)
+        self._n_cosines = max(round(0.4 * self._n_periods ** (2 / 3)), 2)
 
     @cached_property
     def groupings(self) -> Sequence[Ints]:
         """The periods, and the units if there are any."""
         return [self._periods, *self.request.groups]
 
-    def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
+    def estimate(self, combination: Combination, refit: Refit) -> Uncertainty:
         """Return the covariance, with t critical values on the degrees of freedom that it has."""
-        sums = self._around_one_estimate(found).total("sums")
-        shape, rows = sums.shape[:2], sums.reshape(-1, sums.shape[-1])
-        series = level_sums(self._periods, rows, self._count)
+        sums = _around_one_estimate(combination).total("sums")
+        influence = sums.reshape(-1, sums.shape[-1])
+        series = level_sums(self._periods, influence, self._n_periods)
         if self.request.lags is None:
-            cov, df = self._cosines(rows, series)
+            cov, df = self._cosines(influence, series)
         else:
-            cov, df = (
-                self._bartlett(series, self.request.lags),
-                np.full(len(rows), self._count - 1.0),
-            )
+            cov = self._bartlett(series, self.request.lags)
+            df = np.full(len(influence), self._n_periods - 1.0)
+        shape = sums.shape[:2]
         return Uncertainty.of(cov.reshape(shape * 2), df.reshape(shape), float(df.min()))
 
-    def _around_one_estimate(self, found: Combination) -> Combination:
-        """Take each subpanel's influence at the full sample's estimate, and not at its own.
-
-        Otherwise it sums to zero in each half of time. That leaves a step in the series, which the
-        slowest cosine would count four times over.
-        """
-        full, *subpanels = found.measures
-        for j, each in enumerate(subpanels):
-            gap = (each.params - full.params)[..., None]
-            subpanels[j] = each._replace(sums=each.sums + gap * (each.excess + each.shares))
-        return found._replace(measures=[full, *subpanels])
-
     def _bartlett(self, series: Floats, lags: int) -> Floats:
-        cov, positions = inner(series, series), self._positions
-        for shift in range(1, min(lags + 1, self._count)):
-            taper = np.maximum(1 - (positions[shift:] - positions[:-shift]) / (lags + 1), 0.0)
+        r"""Return the covariance of the period sums :math:`\psi_t`, (m, T), to M = `lags` lags.
+
+        .. math:: V = \sum_{|j| \le M} \big(1 - \frac{|j|}{M + 1}\big) \sum_t \psi_t \psi_{t-j}'
+        """
+        cov = inner(series, series)
+        for shift in range(1, min(lags + 1, self._n_periods)):
+            distances = self._positions[shift:] - self._positions[:-shift]
+            taper = np.maximum(1 - distances / (lags + 1), 0.0)
             lagged = inner(series[:, shift:] * taper, series[:, :-shift])
             cov = cov + lagged + lagged.T
         return cov
 
-    def _cosines(self, rows: Floats, series: Floats) -> tuple[Floats, Floats]:
-        count, units = self._n_cosines, self.data.units
-        # A coefficient may rest on a few periods, such as those around a reform. Cosines that are
-        # orthonormal over the observed periods, and to a constant, give each period its full share.
+    def _waves(self) -> Floats:
+        """Return the B slowest cosines, (B, T), each with a mean square of 1 / B.
+
+        A coefficient may rest on a few periods, such as those around a reform. Cosines that are
+        orthogonal over the observed periods, and to a constant, give each period its full share.
+        """
         angles = np.pi * (self._positions + 0.5) / (self._positions[-1] + 1)
-        waves = np.linalg.qr(np.cos(np.outer(angles, np.arange(count + 1))))[0].T[1:]
-        waves *= np.sqrt(self._count / count)
+        cosines = np.cos(np.outer(angles, np.arange(self._n_cosines + 1)))
+        return np.linalg.qr(cosines)[0].T[1:] * np.sqrt(self._n_periods / self._n_cosines)
+
+    def _cosines(self, influence: Floats, series: Floats) -> tuple[Floats, Floats]:
+        r"""Return the covariance, (m, m), and each variance's degrees of freedom, (m,).
+
+        With :math:`\Lambda_j` the projection of the period sums on the j-th wave, and
+        :math:`\Lambda_{ij}` unit i's part of it, each variance is
+
+        .. math:: V_{units} + \max\Big(\sum_j \Lambda_j^2 - \sum_{i,j} \Lambda_{ij}^2, 0\Big)
+
+        Parameters
+        ----------
+        influence, series : (m, n) and (m, T) arrays
+            The observations' influences, and their sums by period.
+        """
+        n_cosines, units = self._n_cosines, self.data.units
+        waves = self._waves()
         projections = series @ waves.T
-        common = projections @ projections.T
+        by_wave = projections @ projections.T
         if units is None:
-            return common, np.full(len(rows), float(count))
-        clustered, twice = cluster_cov(units.sum(rows)), np.zeros_like(common)
+            return by_wave, np.full(len(influence), float(n_cosines))
+        by_unit = cluster_cov(units.sum(influence))
+        counted_twice = np.zeros(len(influence))
         for wave in waves:
-            own = units.sum(rows, wave[self._periods])
-            twice += inner(own, own)
-        # Only what the units share is added to their clusters, and never less than nothing.
-        scale = np.sqrt(clustered.diagonal()) + 1e-300
-        shared = np.maximum((common - twice).diagonal(), 0.0)
-        kept = np.sqrt(shared / (common.diagonal() + 1e-300))
-        cov = clustered + common * np.outer(kept, kept)
+            counted_twice += np.square(units.sum(influence, wave[self._periods])).sum(axis=1)
+        wave_variance = by_wave.diagonal()
+        shared = np.maximum(wave_variance - counted_twice, 0.0)
+        kept = np.sqrt(shared / (wave_variance + 1e-300))
+        cov = by_unit + by_wave * np.outer(kept, kept)
         # Satterthwaite's rule for the sum of the two. The cosines' noise counts in full unless they
         # show less than independent units would, and not at all once they show only half of that.
         total = cov.diagonal() + 1e-300
-        share = np.clip(2 * common.diagonal() / (twice.diagonal() + 1e-12 * total) - 1, 0.0, 1.0)
-        noise = (share * common.diagonal() / total) ** 2 / count
-        noise += (scale**2 / total) ** 2 / (units.count - 1)
-        return cov, np.clip(1 / np.maximum(noise, 1e-300), count, max(units.count - 1.0, count))
+        counts = np.clip(2 * wave_variance / (counted_twice + 1e-12 * total) - 1, 0.0, 1.0)
+        noise = (counts * wave_variance / total) ** 2 / n_cosines
+        noise += (by_unit.diagonal() / total) ** 2 / (units.count - 1)
+        df = 1 / np.maximum(noise, 1e-300)
+        return cov, np.clip(df, n_cosines, max(units.count - 1.0, n_cosines))
 
     def describe(self) -> str:
         """Say how the periods are weighed."""
         if self.request.lags is not None:
             return f"Driscoll-Kraay, Bartlett weights to {counted(self.request.lags, 'lag')}"
-        by_unit = f", and clustered by {self.request.by}" * bool(self.data.units)
+        by_unit = f", and clustered by {self.request.by}" if self.data.units else ""
         return f"Driscoll-Kraay, {counted(self._n_cosines, 'cosine')}{by_unit}"
 
     def label(self) -> str:
         """Name the method."""
         return "Driscoll-Kraay"
+
+
+def _around_one_estimate(combination: Combination) -> Combination:
+    """Take each subpanel's influence at the full sample's estimate, and not at its own.
+
+    Otherwise it sums to zero in each half of time. That leaves a step in the series, which the
+    slowest cosine would count four times over.
+    """
+    full, *subpanels = combination.measures
+    measures = [full]
+    for subpanel in subpanels:
+        gap = (subpanel.params - full.params)[..., None]
+        moved = subpanel.sums + gap * (subpanel.excess + subpanel.shares)
+        measures.append(subpanel._replace(sums=moved))
+    return combination._replace(measures=measures)

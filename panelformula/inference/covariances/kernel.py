@@ -8,24 +8,29 @@ from panelformula.report.numbers import counted
 
 
 class Kernel(Covariance):
-    """The observations' variance plus their autocovariances within units."""
+    r"""The observations' variance plus their autocovariances within units (Galvao and Kato 2016).
+
+    .. math:: V = \sum_{i,t} \sum_{|j| \le M} (1 - |j| / T_i) \, \psi_{it} \psi_{i,t-j}'
+    """
 
     name = "kernel"
     plug_in = True
 
-    def estimate(self, found: Combination, refit: Refit) -> Uncertainty:
+    def estimate(self, combination: Combination, refit: Refit) -> Uncertainty:
         """Return the covariance, with normal critical values as in the papers."""
-        sums = found.total("sums")
-        flat, shape = sums.reshape(-1, sums.shape[-1]), sums.shape[:2]
-        own, lagged = flat @ flat.T, np.zeros((len(flat), len(flat)))
+        sums = combination.total("sums")
+        flat = sums.reshape(-1, sums.shape[-1])
+        same_period = flat @ flat.T
+        lagged = np.zeros_like(same_period)
         for early, late, taper in self.data.neighbours(self.request.lags or 0):
             lagged += (flat[:, early] * taper) @ flat[:, late].T
-        cov = (own + lagged + lagged.T).reshape(shape * 2)
-        for k, offset in enumerate(found.measures[0].offsets):
+        cov = (same_period + lagged + lagged.T).reshape(sums.shape[:2] * 2)
+        for k, offset in enumerate(combination.measures[0].offsets):
             cov[k, :, k] += offset
-        repaired = repair(cov, own.reshape(cov.shape))
+        repaired = repair(cov, same_period.reshape(cov.shape))
         return Uncertainty.of(cov, np.inf, np.inf, repaired=repaired)
 
     def describe(self) -> str:
         """Count the autocovariances."""
-        return f"kernel plug-in, {counted((self.request.lags or 0) * bool(self.data.units), 'lag')}"
+        lags = self.request.lags if self.data.units else 0
+        return f"kernel plug-in, {counted(lags or 0, 'lag')}"

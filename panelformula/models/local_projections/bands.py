@@ -1,12 +1,12 @@
 """Bands that hold at all horizons together: the covariance behind them."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from panelformula._typing import Floats, Ints
-from panelformula.data.design import Design
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.covariances import Auxiliary
 from panelformula.linalg.groups import Groups, compress
@@ -16,32 +16,35 @@ from panelformula.models.quantreg.labelled_fit import LabelledFit
 def covariances(fits: Sequence[LabelledFit], k: int) -> dict[str, Floats]:
     """Return each term's covariance across horizons, from the uncorrected estimates' influences."""
     errors, places = _on_all_samples(fits)
-    n, rows = len(errors.covariance.data.outcome), {}
-    for j, (fit, own) in enumerate(zip(fits, places, strict=True)):
+    shape = (len(fits), len(errors.covariance.data.outcome))
+    influences: dict[str, Floats] = defaultdict(lambda: np.zeros(shape))
+    for horizon, (fit, rows) in enumerate(zip(fits, places, strict=True)):
         influence = fit.core.estimator.influence(fit.core.estimates[k]).rows
         for name, values in zip(fit.names, influence, strict=True):
             if name in fit.terms:
-                if name not in rows:
-                    rows[name] = np.zeros((len(fits), n))
-                rows[name][j, own] = values
-    return {name: errors.cov(values[values.any(axis=1)])[0] for name, values in rows.items()}
+                influences[name][horizon, rows] = values
+    return {name: errors.cov(rows[rows.any(axis=1)])[0] for name, rows in influences.items()}
 
 
 def _on_all_samples(fits: Sequence[LabelledFit]) -> tuple[Auxiliary, list[Ints]]:
-    """Set the covariance up on the rows that any horizon uses, and place each horizon's there."""
-    panel, covariance = fits[0].source.panel, fits[0].core.plan.covariance
-    designs: list[Design] = [fit.design for fit in fits]
+    """Set the covariance up on the observations of any horizon, and place each horizon's there."""
+    panel = fits[0].source.panel
+    covariance = fits[0].core.plan.covariance
+    designs = [fit.design for fit in fits]
     unit = designs[0].unit and panel.unit
     rows = np.unique(np.concatenate([design.rows for design in designs]))
-    rows = panel.order[np.isin(panel.order, rows)] if unit else rows
+    if unit:
+        rows = panel.order[np.isin(panel.order, rows)]
     places = [pd.Index(rows).get_indexer(design.rows) for design in designs]
     groups = []
-    for j in range(len(covariance.request.groups)):
-        own = [(design.groups or (design.unit,))[j] for design in designs]
-        labels = [each.labels[each.codes] for each in own if each]
-        groups.append(np.empty(len(rows), dtype=np.intp))
-        groups[-1][np.concatenate(places)] = labels[0].append(labels[1:]).factorize()[0]
-    time, ones = panel.time, np.ones(len(rows))
+    for way in range(len(covariance.request.groups)):
+        groupings = [(design.groups or (design.unit,))[way] for design in designs]
+        labels = [grouping.labels[grouping.codes] for grouping in groupings if grouping]
+        codes = np.empty(len(rows), dtype=np.intp)
+        codes[np.concatenate(places)] = labels[0].append(labels[1:]).factorize()[0]
+        groups.append(codes)
+    time = panel.time
+    ones = np.ones(len(rows))
     data = PanelData(
         ones,
         ones[None],

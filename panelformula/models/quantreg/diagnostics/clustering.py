@@ -14,6 +14,7 @@ from panelformula.inference.covariances.base import Covariance
 from panelformula.inference.few_clusters import effective_count
 from panelformula.inference.influence import Clusters
 from panelformula.linalg.groups import level_sums
+from panelformula.linalg.products import linear_combination
 from panelformula.models.quantreg.mean.regression import MeanRegression
 
 # The shares of the information beyond which one cluster, or two together, dominate. A cluster's own
@@ -28,8 +29,8 @@ _MUCH_LARGER = 1.5
 
 def directions(regression: MeanRegression) -> Floats:
     """Return how much each slope moves with each observation's weighted error, (p, n)."""
-    weights = regression.data.weights
-    return regression.influence(1 / weights)
+    mix = regression.basis.to_slopes @ regression.coordinates / len(regression.resid)
+    return linear_combination(mix, regression.instruments.x)
 
 
 def is_dominated(information: Floats) -> Bools:

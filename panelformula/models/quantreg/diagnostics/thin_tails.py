@@ -22,12 +22,14 @@ _FEW, _ENOUGH = 10.0, 30.0
 _TOO_FEW = 2.0
 # Nearer the median than these quantiles a density is concave, so smoothing understates it by about
 # as much as the forced observations add. Under these shares they cost under a point of coverage.
-_TAIL, _FORCED = (0.1, 0.2), (0.03, 0.05)
+_TAIL_QUANTILES = (0.1, 0.2)
+_FORCED_SHARES = (0.03, 0.05)
 
 
 def _beyond(estimator: Estimator, q: float) -> Floats:
     """Return the expected number of observations beyond the quantile behind each slope, if few."""
-    data, regression, tail = estimator.sample, estimator.mean_regression, min(q, 1 - q)
+    data, regression = estimator.sample, estimator.mean_regression
+    tail = min(q, 1 - q)
     if data.units or data.effects or tail * regression.least_effective_size >= _ENOUGH:
         return np.full(len(estimator.kept), np.inf)
     return tail * regression.effective_sizes
@@ -36,7 +38,15 @@ def _beyond(estimator: Estimator, q: float) -> Floats:
 def floored(
     estimator: Estimator, q: float, rows: Iterable[Floats], directions: Floats
 ) -> Iterator[Floats]:
-    """Scale each influence up to the variance that scores of the expected size would give."""
+    r"""Scale each influence up to the variance that scores of the expected size would give.
+
+    .. math:: q (1 - q) \sum_i w_i^2 d_i^2
+
+    Parameters
+    ----------
+    rows, directions : p arrays of shape (n,)
+        Each coefficient's influences, and how it moves with each score, :math:`d_i`.
+    """
     shares = np.interp(_beyond(estimator, q), [_FEW, _ENOUGH], [1.0, 0.0])
     for row, direction, share in zip(rows, directions, shares, strict=True):
         if share and (variance := inner(row, row)):
@@ -51,7 +61,9 @@ def unforced_share(q: float, n: int, n_coefficients: int) -> float:
     The fit passes through one observation for each coefficient, and the kernel counts those too.
     """
     forced = min(n_coefficients / (2 * n * hall_sheather(q, n)), 0.5)
-    matters = np.interp(min(q, 1 - q), _TAIL, [1, 0]) * np.interp(forced, _FORCED, [0, 1])
+    matters = np.interp(min(q, 1 - q), _TAIL_QUANTILES, [1, 0]) * np.interp(
+        forced, _FORCED_SHARES, [0, 1]
+    )
     return float(1 - matters * forced)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,9 +21,11 @@ from panelformula.linalg.products import inner
 from panelformula.models.quantreg.corrections.halves import jackknife_mean
 from panelformula.models.quantreg.diagnostics import dynamics
 from panelformula.models.quantreg.diagnostics.instrument_strength import strong_instruments
+from panelformula.models.quantreg.diagnostics.standard_errors import design_checks
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.mean.nickell import Adjusted
 from panelformula.models.quantreg.mean.regression import MeanRegression
+from panelformula.models.quantreg.postestimation.score_test import mean_support
 
 
 class MeanFit:
@@ -102,7 +104,13 @@ class MeanFit:
             df = uncertainty.df
             joint_df = uncertainty.joint_df
         return Estimates.from_covariance(
-            self.terms, self.params, cov, df, joint_df=joint_df, corrected=bool(self.correction)
+            self.terms,
+            self.params,
+            cov,
+            df,
+            joint_df=joint_df,
+            corrected=bool(self.correction),
+            support=partial(mean_support, self.regression, rows, self.errors.covariance),
         )
 
     def _clustered(self, rows: Floats, groups: Sequence[Ints]) -> tuple[Floats, float]:
@@ -139,16 +147,7 @@ class MeanFit:
         yield from (check for check in core.checks if check.code == "common-shocks")
         for strength in self.fit.first_stage:
             yield replace(strong_instruments(strength), remedies=())
-        narrow = [j for j in self.fit.kept if core.uncertainty.narrow[:, j].all()]
-        dominated = tuple(self.fit.names[j] for j in narrow if self.fit.names[j] in self.terms)
-        yield Diagnostic(
-            "dominant-cluster",
-            "enough clusters or draws",
-            passed=not dominated,
-            message="One or two clusters carry nearly all the information on {terms}, so the "
-            "standard error there can be far too small.",
-            terms=dominated,
-        )
+        yield from design_checks(self.fit, self.regression)
         if self.fit.binding.factor_choice.method == "means":
             yield Diagnostic.note(
                 "factors-taken-as-known", "The standard errors take the estimated factors as known."

@@ -103,18 +103,18 @@ class _Problem:
         influence_at = self.impose(restrictions, changes @ basis.x)
         clusters = self.covariance.independent_clusters
         spread = gram(basis.directions, weights**2)
-        total, scores, metric = 0.0, 0.0, 0.0
-        for k in np.flatnonzero(restrictions.any(axis=(0, 2))):
+        total = np.zeros(len(gap))
+        scores = np.zeros((len(gap), int(clusters.max()) + 1))
+        metric = np.zeros((len(gap), len(gap)))
+        for k in np.flatnonzero(restrictions.any(axis=(0, 2))).tolist():
             block = restrictions[:, k]
             influence = influence_at(k) / self.scales[k]
-            total = total + block @ influence.sum(axis=1)
+            total += block @ influence.sum(axis=1)
             # Fitting shrinks each score, and this undoes it (MacKinnon and White 1985).
             influence /= np.sqrt(1 - self._leverage(block))
-            scores = scores + block @ level_sums(clusters, influence)
-            metric = metric + block @ spread @ block.T
-        return sign_flip_pvalue(
-            np.divide(total, np.sqrt(inflation)), *map(np.asarray, (scores, metric))
-        )
+            scores += block @ level_sums(clusters, influence)
+            metric += block @ spread @ block.T
+        return sign_flip_pvalue(total / np.sqrt(inflation), scores, metric)
 
     def _leverage(self, block: Floats) -> Floats:
         """Return each observation's leverage in the restricted fit.
@@ -123,9 +123,8 @@ class _Problem:
         leaves the other coefficients less to fit.
         """
         data, x = self.regression.data, self.basis.x
-        free = np.square(x).sum(axis=0) - _FREE * np.square(np.linalg.qr(block, mode="r") @ x).sum(
-            axis=0
-        )
+        tested = np.linalg.qr(block, mode="r") @ x
+        free = np.square(x).sum(axis=0) - np.square(tested).sum(axis=0)
         across = data.weights * free / len(free)
         within = np.zeros_like(across)
         effects = [data.units.codes] if data.units and data.absorbs_unit else []
@@ -136,9 +135,6 @@ class _Problem:
             else:
                 across += share * (1 - within)
         return np.clip(across / np.maximum(1 - within, 1e-12), 0.0, _MOST_LEVERAGE)
-
-
-_FREE = 1.0
 
 
 def cluster_support(
