@@ -61,7 +61,9 @@ class _Checks:
         self.mean_effects = fit.values[-1, places]
         self.mean_errors = fit.errors[-1, places]
         self.subject = "the overall effect" if self.is_overall else "{terms}"
-        self.pooling = () if self.is_overall else (Remedy("rely on the overall effect"),)
+        self.pooling: tuple[Remedy, ...] = (
+            () if self.is_overall else (Remedy("rely on the overall effect"),)
+        )
 
     def _diagnostic(self, code: str, check: str, fails: Any, **fields: Any) -> Diagnostic:
         terms = tuple(self.terms[np.asarray(fails)])
@@ -111,6 +113,9 @@ class _Checks:
         tails = np.minimum(self.quantiles, 1 - self.quantiles)
         beyond = np.outer(tails, self.profiles["n_observations"]).round(6)
         is_thin = beyond < _FEW_BEYOND
+        remedies = self.pooling
+        if self.profiles["n_observations"].min() >= 2 * _FEW_BEYOND:
+            remedies = (Remedy("choose quantiles nearer the median"), *remedies)
         yield self._diagnostic(
             "did-thin-tail",
             "enough treated observations beyond the quantile",
@@ -120,7 +125,7 @@ class _Checks:
             message=f"At q = {{quantiles}}, fewer than {_FEW_BEYOND} treated observations lie "
             f"beyond the quantile for {self.subject}, so the estimate rests on a few extreme "
             "outcomes and its confidence interval is unreliable.",
-            remedies=(Remedy("choose quantiles nearer the median"), *self.pooling),
+            remedies=remedies,
         )
 
     def _beyond_chance(self, shares: pd.Series) -> Bools:

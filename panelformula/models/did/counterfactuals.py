@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelformula._typing import Floats, Ints
+from panelformula._typing import Bools, Floats, Ints
 from panelformula.models.did.distributions import TOLERANCE, Distribution, mix, stack
 
 #: The quantiles at which the controls' outcomes are regressed on the covariates.
@@ -28,7 +28,7 @@ def changes_in_changes(
     :math:`F_{C0}(y)`. `ties` takes the "top" or the "bottom" of that range, which bound the effect,
     or has the mass "spread" over it, which is the paper's estimator for discrete outcomes.
     """
-    is_tied = c0.count(t0.values) > 0
+    is_tied: Bools = c0.count(t0.values) > 0
     if ties == "top" or not is_tied.any():
         masses = _masses_at_ranks(c1, c0.cdf(t0.values), t0.masses)
     else:

@@ -83,7 +83,8 @@ def event_study(
     entries: dict[str, Any] = {}
     for k, q in enumerate(estimates.labels):
         panel = axes[0 if shares_panel else k]
-        look = style.series(k if shares_panel else 0) | {"linewidth": 1.0}
+        look = style.series(k if shares_panel else 0)
+        look["linewidth"] = 1.0
         x = times + (_SPREAD * ((k + 0.5) / n_quantiles - 0.5) if shares_panel else 0.0)
         name = f"q = {q:g}" if shares_panel else "Quantile effect"
         (entries[name],) = panel.plot(x, estimates.values[k], marker="o", markersize=4, **look)

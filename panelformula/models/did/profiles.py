@@ -26,7 +26,7 @@ def profile_pools(effects: Effects) -> pd.DataFrame:
     sample = effects.sample
     comparer = Comparer(sample, effects.method)
     places = {}
-    measures = []
+    measures: list[dict[str, float]] = []
     treated_rows = []
     for pool in effects.pools:
         if pool.level == "cell" and pool.cells:

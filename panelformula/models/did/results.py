@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import OptionError
+from panelformula._errors import InferenceWarning, OptionError, warn
 from panelformula._options import check_choice, check_flag, check_share, check_uncorrected
 from panelformula._typing import Floats
 from panelformula.base.diagnostics import Diagnostic, caveats_among
@@ -210,7 +210,7 @@ class DidResults(Results):
         return pd.DataFrame(columns, index=list(self._estimates.terms))
 
     def test_pretrends(self) -> JointTest:
-        """Test that there is no effect before the treatment, at any of the quantiles.
+        """Test that there is no effect before the treatment, on any quantile or on the mean.
 
         Returns
         -------
@@ -225,6 +225,8 @@ class DidResults(Results):
                 f"There is no placebo to test. That needs a cohort with {needed} periods before "
                 "its treatment, and controls in them."
             )
+        if np.isnan(self._fit.pretrends.pvalue):
+            warn(f"{self._fit.pretrends}. The p-value is NaN.", InferenceWarning)
         return self._fit.pretrends
 
     def bias_corrected(self, method: str = "auto") -> Self:

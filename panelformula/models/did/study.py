@@ -124,7 +124,7 @@ def read_adoption(
         cohorts = cohorts_from_treatment(column, panel, source.subset)
         unusable[f"missing {treatment}"] = np.isnan(treatment_status(column))
     for reason, rows in unusable.items():
-        count = np.count_nonzero(rows if source.subset is None else rows & source.subset)
+        count = int(np.count_nonzero(rows if source.subset is None else rows & source.subset))
         if count and missing == "raise":
             raise DataError(
                 f"There is a {reason} in {counted(count, 'observation')}. Fill them, or pass "

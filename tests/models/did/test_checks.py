@@ -140,9 +140,8 @@ def test_cohorts_of_one_unit_are_tested_by_event_time_or_not_at_all():
     assert "pooled by event time" in many.test_pretrends().method
     # Only at event time -2 to -4 are ten cohorts seen, each with a median and a mean effect.
     assert many.test_pretrends().df == 6
-    few = fit(staggered((2, 2, 30))).test_pretrends()
-    assert np.isnan(few.pvalue)
-    assert "under 10" in few.method
+    with pytest.warns(pfm.InferenceWarning, match="each placebo has under 10"):
+        assert np.isnan(fit(staggered((2, 2, 30))).test_pretrends().pvalue)
     with pytest.raises(pfm.OptionError, match="no placebo"):
         fit(staggered((20, 20), **TWO_PERIODS)).test_pretrends()
 
