@@ -15,7 +15,7 @@ from panelformula._options import (
     reject_unknown,
 )
 from panelformula.base.model import Model
-from panelformula.data.types import Design
+from panelformula.data.design import Design
 from panelformula.formula.namespace import Namespace, capture
 from panelformula.formula.source import Source
 from panelformula.inference.resampling import Bootstrap
