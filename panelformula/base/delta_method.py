@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from panelformula._errors import OptionError
+from panelformula._options import read_list
 from panelformula._typing import Bools, Floats
 from panelformula.base.diagnostics import Diagnostic, Remedy, caveats_among, raise_caveats
 from panelformula.inference.estimates import Estimates
@@ -40,8 +41,7 @@ def derive(estimates: Estimates, given: Any, alpha: float, method: str) -> Itera
     if isinstance(given, Mapping):
         named = [(str(name), function) for name, function in given.items()]
     else:
-        functions = given if isinstance(given, list | tuple) else [given]
-        named = [("", function) for function in functions]
+        named = [("", function) for function in read_list("expression", given)]
     if not named or not all(isinstance(item, str) or callable(item) for _, item in named):
         raise OptionError(
             f"delta_method() takes an expression such as 'exp({estimates.terms[-1]}) - 1', a "

@@ -63,7 +63,7 @@ class EventStudy:
     @property
     def is_reference(self) -> Bools:
         """Mark the periods that are held at zero."""
-        return ~self.weights.any(axis=1)
+        return np.count_nonzero(self.weights, axis=1) == 0
 
     @property
     def leads(self) -> list[str]:
@@ -227,6 +227,12 @@ class Dummies:
         """Whether the periods are numbers on both sides of an event at zero."""
         return _spans_zero([self._labels[position] for position in self._periods])
 
+    @property
+    def is_calendar(self) -> bool:
+        """Whether the dummies are the same for all units in each period."""
+        time = self._fit.design.time
+        return time is not None and not self.partners and constant_within(time.codes, self.codes)
+
     def looks_like_event_time(self) -> bool:
         """Say whether these can be taken for an event study without being named as one."""
         if not (self.factor.reference_is_named or (_spans_zero(self._labels) and self.is_signed)):
@@ -235,8 +241,7 @@ class Dummies:
             return False
         if self.partners:
             return True
-        design = self._fit.design
-        if design.time is not None and constant_within(design.time.codes, self.codes):
+        if self.is_calendar:
             # Dummies for the calendar are controls, unless they count from an event.
             return self.is_signed and self.factor.reference_is_named
         return self.is_signed or self._has_controls()
@@ -328,6 +333,8 @@ def find_event_study(fit: LabelledFit, terms: Sequence[str], given: Any, onset: 
     chosen = candidates if given is None else _named(candidates, str(given))
     if given is None or len(chosen) > 1:
         likely = [dummies for dummies in chosen if dummies.looks_like_event_time()]
+        # Beside an interaction, as in treated * C(k), the plain dummies are the period effects.
+        likely = [dummies for dummies in likely if not dummies.is_calendar] or likely
         if len(likely) != 1:
             raise OptionError(
                 "Cannot tell which terms are the event study. Give term= one of: "
@@ -349,8 +356,9 @@ def _named(candidates: Sequence[Dummies], name: str) -> list[Dummies]:
     if matches:
         return [dummies for dummies in candidates if dummies.title in matches]
     column = name.strip("`")
-    own = [dummies for dummies in candidates if column in dummies.factor.reads]
-    return own or [dummies for dummies in candidates if column in columns_read(dummies.partners)]
+    by_variable = [dummies for dummies in candidates if column in dummies.factor.reads]
+    by_partner = [dummies for dummies in candidates if column in columns_read(dummies.partners)]
+    return by_variable or by_partner
 
 
 def _of_cohorts(averages: CohortAverages, onset: Any) -> EventStudy:

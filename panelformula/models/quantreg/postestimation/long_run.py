@@ -187,12 +187,13 @@ def _lags_of_outcome(fit: LabelledFit, terms: Sequence[str]) -> dict[str, _Stead
             if j < len(design.terms):
                 lags[design.terms[j]] = _Steady(-int(carried), float(weights.sum()))
     [outcome] = design.structure[design.outcome]
-    own = _steady(outcome)
+    of_outcome = _steady(outcome)
     for term, factors in zip(design.terms, design.columns, strict=True):
         if _is_one_number(factors) and factors[0].expression == outcome.expression:
             lag = _steady(factors[0])
-            unit = own.weight if lag.order == own.order else outcome.lags[min(outcome.lags)]
-            lags[term] = _Steady(lag.order - own.order, lag.weight / unit)
+            order = lag.order - of_outcome.order
+            unit = outcome.lags[min(outcome.lags)] if order else of_outcome.weight
+            lags[term] = _Steady(order, lag.weight / unit)
     return {term: lags[term] for term in terms if term in lags}
 
 
@@ -233,7 +234,9 @@ def _sum_over_lags(fit: LabelledFit, terms: Sequence[str]) -> list[tuple[str, di
     groups: dict[tuple[tuple[Hashable, ...], tuple[int, ...]], list[str]] = {}
     for term in terms:
         factors = sorted(structure[term], key=lambda factor: factor.expression)
-        variables = tuple((f.expression, f.key, f.level, f.reference) for f in factors)
+        variables: tuple[Hashable, ...] = tuple(
+            (factor.expression, factor.key, factor.level, factor.reference) for factor in factors
+        )
         orders = tuple(_steady(factor).order for factor in factors)
         groups.setdefault((variables, orders), []).append(term)
 
@@ -259,8 +262,9 @@ def _sum_over_lags(fit: LabelledFit, terms: Sequence[str]) -> list[tuple[str, di
 
 def _steady_name(factor: TermFactor) -> str:
     """Return a factor's name without its lags and leads."""
-    order = _steady(factor).order
-    name = f"{'diff(' * order}{factor.label}{')' * order}"
+    name = factor.label
+    for _ in range(_steady(factor).order):
+        name = f"diff({name})"
     return name + factor.suffix
 
 
@@ -337,7 +341,8 @@ def _multiples(targets: Floats, sources: Floats) -> Iterator[tuple[int, int, flo
     with np.errstate(invalid="ignore"):
         first, second = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in sketches)
     for i, j in np.argwhere(np.abs(first @ second.T) > 1 - 1e-6).tolist():
-        target, source = targets[i], sources[j]
+        target = targets[i]
+        source = sources[j]
         ratio = target @ source / (source @ source)
         tolerance = _SAME_VALUE * np.abs(target).max()
         if np.abs(target - ratio * source).max() <= tolerance < np.ptp(target):

@@ -38,8 +38,8 @@ def event_study(
     legend: dict[str, Any] = {}
     for k, (vector, table) in enumerate(zip(vectors, tables, strict=True)):
         x = places + offset * (k - (len(tables) - 1) / 2)
-        look = style.series(k) | {"linewidth": 1.1, "marker": _MARKERS[k % len(_MARKERS)]}
-        [line] = panel.plot(x, table["estimate"], markersize=4, **look)
+        look = _look(k, linewidth=1.1, markersize=4)
+        [line] = panel.plot(x, table["estimate"], **look)
         panel.vlines(x, table["conf_low"], table["conf_high"], color=look["color"], linewidth=1)
         legend[_legend_entry(vector, study)] = line
     references = places[study.is_reference]
@@ -56,6 +56,11 @@ def event_study(
     panel.set_ylabel(style.label(caption, 40))
     style.legend([panel], legend, False)
     return figure
+
+
+def _look(k: int, **more: float) -> dict[str, Any]:
+    """Return how the k-th quantile's line is drawn."""
+    return {**style.series(k), "marker": _MARKERS[k % len(_MARKERS)], **more}
 
 
 def _legend_entry(vector: Estimates, study: EventStudy) -> str:
@@ -91,7 +96,7 @@ def responses(tidy: pd.DataFrame, means: Any, caption: list[str], band: str, ax:
     for panel, (term, rows) in zip(axes, by_term, strict=True):
         for k, (q, path) in enumerate(rows.groupby("q")):
             x = path["horizon"]
-            look = style.series(k) | {"marker": _MARKERS[k % len(_MARKERS)], "markersize": 3.5}
+            look = _look(k, markersize=3.5)
             [legend[f"q = {q:g}"]] = panel.plot(x, path["estimate"], **look)
             bounds = (path["conf_low"], path["conf_high"])
             if len(x) == 1:

@@ -172,7 +172,7 @@ def _mean_effect(fit: LabelledFit, k: int) -> _MeanEffect:
         if units is not None and estimator.has_unit_parameters:
             bias = -shares @ units.spread(_unbiased_quantiles(units, resid, estimate.q))
     on_coefficients, variance, df = _regress_on_coefficients(fit, k, influence)
-    return _MeanEffect(shares @ effects, slopes + on_coefficients, variance, df, bias)
+    return _MeanEffect(float(shares @ effects), slopes + on_coefficients, variance, df, bias)
 
 
 def _regress_on_coefficients(

@@ -32,7 +32,7 @@ def test_a_ratio_has_the_error_worked_by_hand(given):
 
 def test_a_term_alone_is_its_row_of_tidy(panel):
     result = fit(panel, "y ~ log(z) + I(x**2) + x:z | id", [0.3, 0.6])
-    table = result.delta_method(list(result.params.index), alpha=0.1)
+    table = result.delta_method(result.params.index, alpha=0.1)
     expected = result.tidy(0.1).set_index(["term", "q"]).sort_index()
     pd.testing.assert_frame_equal(table.set_index(["term", "q"]).sort_index(), expected)
 
@@ -122,13 +122,14 @@ def test_degrees_of_freedom_are_those_of_dummies(panel, formula, estimator, rank
     assert (result.df_model, result.df_resid) == (rank - 1, len(panel) - rank)
 
 
-def test_a_ratio_with_a_weak_denominator_gets_the_advised_percentiles(panel):
+@pytest.mark.parametrize("given", ["1 / (z - 0.2)**2", lambda b: (b["z"] - 0.2) ** -2])
+def test_a_ratio_with_a_weak_denominator_gets_the_advised_percentiles(panel, given):
     model = pfm.quantreg("y ~ x + z | id", panel[panel["year"] < 1994], estimator="moments")
     with quietly():
         result = model.fit(cov_type="bootstrap", n_boot=99, seed=0)
     with pytest.warns(pfm.InferenceWarning, match='method="percentile"'):
-        symmetric = result.delta_method("1 / (z - 0.2)**2")
-    advised = result.delta_method("1 / (z - 0.2)**2", method="percentile")
+        symmetric = result.delta_method(given)
+    advised = result.delta_method(given, method="percentile")
     expected = (1 / (result.bootstrap_draws["z"] - 0.2) ** 2).quantile([0.025, 0.975])
     np.testing.assert_allclose(advised.loc[0, ["conf_low", "conf_high"]].astype(float), expected)
     assert (

@@ -64,6 +64,8 @@ def test_a_second_period_held_at_zero_draws_a_caveat(data):
         result = fit(data, "y ~ x + C(k, Treatment(-1)) | id + year", 0.5)
     with pytest.warns(pfm.InferenceWarning, match="held at zero"):
         assert any("held at zero" in each.get_text() for each in result.plot_event_study().texts)
+    with pytest.warns(pfm.InferenceWarning, match="held at zero"):
+        assert not result.plot_event_study(caveats=False).texts
 
 
 def test_errors(data):
@@ -147,6 +149,13 @@ def test_a_path_with_no_named_reference_is_measured_from_before_the_event(data, 
     np.testing.assert_allclose(table["estimate"] - table["estimate"][2], expected[:, 0], atol=1e-9)
     named = fit(data.assign(k=(data["year"] - 1996).clip(-3, 2)), FORMULA).least_squares()
     assert result.test_pretrends().statistic == pytest.approx(named.test_pretrends().statistic)
+
+
+def test_beside_its_main_effects_the_interaction_is_the_event_study(data):
+    with quietly():
+        table = fit(data, "y ~ x + treated * C(k, Treatment(-1)) | id").event_study()
+    np.testing.assert_allclose(table["estimate"], [0, 0, 0, 2, 2, 2], atol=0.7)
+    assert table["term"].iloc[0].startswith("treated:")
 
 
 def test_naming_an_untreated_reference_removes_a_false_trend(data):

@@ -73,7 +73,7 @@ def mean_long_run(data, formula):
     "formula",
     [
         "lead(log(y), 1) ~ log(y) + lead(x) + x",
-        "diff(log(lead(y, k=1))) ~ log(y) + lag(x, -1) + x",
+        "I(log(lead(y, k=1)) - log(y)) ~ log(y) + lag(x, -1) + x",
         "np.log(y) ~ log(lag(y)) + x + I(x - lag(x))",
         "log(y / lag(y)) ~ lag(log(y)) + I(100 * diff(x)) + lag(x)",
         "diff(log(y)) ~ np.log(lag(y, 1)) + I((x + lag(x)) / 2) + diff(x)",
