@@ -4,7 +4,8 @@
     python -m tests.replication.backtests refits [SAMPLES]
 
 `scores` hands the tests forecasts whose coverage and expected loss are known exactly. `refits` runs
-whole backtests. Every entry is the share of samples in which a 5% test rejects.
+whole backtests. Every entry is the share of samples in which a 5% test rejects. The form of the
+tests was chosen on other spans, with 20 units and correlations of 0, 0.5 and 0.9.
 """
 
 import sys
@@ -46,10 +47,10 @@ def known_forecasts(n_samples):
     timid = np.array(
         [[as_good_from_below(*pair)] for pair in zip(QUANTILES, bold.flat, strict=True)]
     )
-    spans = [(12, 1), (30, 1), (70, 1), (40, 4), (100, 4)]
+    spans = [(10, 1), (24, 1), (60, 1), (32, 2), (80, 4), (120, 8)]
     rows = {}
     for (n_periods, horizon), (n_units, correlation) in product(
-        spans, [(1, 0), (20, 0), (20, 0.5), (20, 0.9)]
+        spans, [(1, 0), (10, 0.3), (30, 0.7)]
     ):
         rng = np.random.default_rng([n_periods, horizon, n_units])
         positions = np.arange(n_periods).repeat(n_units)
