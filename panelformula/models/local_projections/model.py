@@ -18,6 +18,7 @@ from panelformula.data.conversion import as_frame
 from panelformula.formula.namespace import capture
 from panelformula.formula.parsing import at_horizon, parse
 from panelformula.models.local_projections.results import LocalProjectionResults, naming_horizon
+from panelformula.models.quantreg.estimators import ESTIMATORS
 from panelformula.models.quantreg.factors.options import Factors
 from panelformula.models.quantreg.model import QuantileModel, build_model
 
@@ -154,8 +155,11 @@ class LocalProjections:
         -------
         LocalProjectionResults
         """
+        # A mean of the units' own slopes has no Driscoll-Kraay standard errors.
+        estimator = ESTIMATORS[next(iter(self._models.values())).estimator]
         if options.get("cov_type") is None:
-            options["cov_type"] = "driscoll-kraay" if options.get("cluster") is None else "cluster"
+            by_period = options.get("cluster") is None and estimator.kind.common_slopes
+            options["cov_type"] = "driscoll-kraay" if by_period else "cluster"
         if is_several(q):
             q = check_quantiles(q)
         fits = {}

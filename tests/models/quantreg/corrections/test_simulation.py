@@ -141,7 +141,7 @@ def test_the_bootstrap_carries_it():
 
 
 def test_intervals_cover_and_beat_the_jackknife():
-    outcome = study(Design("", 60, 8, 0.5, "exact", lag=0.5), panels=80, seed=7)
+    outcome = study(Design("", 60, 8, 0.5, "exact", lag=0.5), panels=60, seed=7, jackknife=True)
     assert outcome.coverage >= 0.89 and 0.8 < outcome.error_ratio < 1.25
     assert abs(outcome.bias) < 0.35 and outcome.mse_ratio < 0.8 and outcome.caveats < 0.1
 

@@ -119,7 +119,7 @@ class Summarizer:
         self._freedom = freedom
         self._predicted = predicted
         self._reliability = reliability
-        self._shares = np.array([NormalDist().cdf(node) for node in nodes])
+        self._nodes = nodes
         early, _ = lagged_pairs(data.units, calendar_positions(data), 1)
         self._has_next = np.bincount(early, minlength=len(data.weights))[:-1].astype(float)
 
@@ -140,16 +140,22 @@ class Summarizer:
         bounded = standardized.clip(-CLIP, CLIP)
         sizes = np.abs(bounded)
 
-        ordered = np.sort(standardized)
-        below, share = np.divmod(np.clip(self._shares * n - 0.5, 0, n - 1.001), 1)
-        below = below.astype(np.intp)
-        quantiles = (1 - share) * ordered[below] + share * ordered[below + 1]
+        quantiles = _quantiles_at(self._nodes, standardized)
         slopes = inner(columns, self._data.weights * sizes) / n
         products = np.einsum("n,n,n->", self._has_next, bounded[:-1], bounded[1:])
         correlation = products / max(self._has_next.sum(), 1) / (inner(sizes, sizes) / n)
         return Statistics(
             quantiles / sizes.mean(), level, variance, slopes, correlation, standardized, scales
         )
+
+
+def _quantiles_at(nodes: Floats, values: Floats) -> Floats:
+    """Return the quantiles at these normal scores. One sort is quicker than `numpy.quantile`."""
+    ordered = np.sort(values)
+    places = np.array([NormalDist().cdf(node) for node in nodes]) * len(values) - 0.5
+    below, share = np.divmod(places.clip(0, len(values) - 1.001), 1)
+    below = below.astype(np.intp)
+    return (1 - share) * ordered[below] + share * ordered[below + 1]
 
 
 def log_scales(data: PanelData, resid: Floats, freedom: Floats) -> Floats:

@@ -33,9 +33,9 @@ from panelformula.solvers.unit_fits import UnitQuantiles
 _FIRST_STEPS = 3
 # For derivatives, in spreads of the errors around the quantile. It reorders one observation in ten.
 _NUDGE = 0.15
-# A draw of the panel's size has a noise of 0.2 to 0.6 standard errors, and this many of them bring
-# the worst under 0.15.
-_MOST_PANELS = 20
+# A draw of the panel's size has a noise of 0.2 standard errors in a long static panel, and up to 0.9
+# in a short dynamic one. This many bound the cost.
+_MOST_DRAWS = 32
 
 
 def has_profile_scores(model: WorkingModel, tuning: Tuning) -> bool:
@@ -204,8 +204,7 @@ class RootSearch:
         self.standard_errors = np.linalg.norm(influence, axis=1) * np.sqrt(copies.n_copies)
         self.noise = influence - to_slopes @ self._inverse @ control_sums
         self.mean_noise = to_slopes @ (first.mean_error - first.mean_error.mean(axis=1)[:, None])
-        most = int(np.ceil(_MOST_PANELS / min(copies.n_copies, 1.0)))
-        self.n_draws = draws_needed(self.model, self.noise, self.standard_errors, most)
+        self.n_draws = draws_needed(self.model, self.noise, self.standard_errors, _MOST_DRAWS)
 
     def step(self, sample: _Sample) -> None:
         """Average in the Newton step of another draw."""

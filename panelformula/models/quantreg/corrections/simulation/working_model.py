@@ -36,14 +36,20 @@ from panelformula.models.quantreg.mean.nickell import LONGEST_GAP
 from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.solvers.unit_fits import UnitQuantiles
 
-# The share of what they lack that the scale's slopes move at each tuning step. Every step has a
-# new draw, so the falling shares average five draws' noise (Robbins and Monro 1951). The
-# distribution is deconvolved step by step, and more steps would fit the data's noise.
-_GAINS = (1, 1, 1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
-_FIRST_AVERAGED = 3
-# The distribution's tails and the spread of the units' scales are slow to part. A large panel has
-# little noise, so there each step also repeats a share of the last: this share at these sizes.
-_MOMENTUM = {2_000: 0.0, 20_000: 0.35}
+# The first steps of tuning, and the last ones. Every step has a new draw, and in the last ones the
+# scale's slopes move by a falling share of what they lack, which averages the draws' noise
+# (Robbins and Monro 1951).
+_FIRST_STEPS = 3
+_LAST_GAINS = (1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
+# The distribution's tails and the spread of the units' scales are slow to part, the more so in
+# short units. In a small panel, going on would only fit the data's noise. Between these sizes a
+# panel earns further steps, and each step also repeats a share of the one before.
+# `tests.replication.simulation model-error` has the designs on which these were chosen.
+_NOISY, _PRECISE = 2_000, 20_000
+_FURTHER_STEPS_BY_LENGTH = {5: 7, 10: 3, 20: 0}
+_MOMENTUM = 0.35
+# More than the steps of tuning, whose draws are numbered from -1 down.
+_FIRST_DRAW = 32
 # Residuals blur the errors' distribution, and show little but its skew and its tails.
 _DEGREE = 3
 # Units for each regressor whose mean may predict their scales: the usual ten a coefficient.
@@ -51,8 +57,6 @@ _UNITS_A_COLUMN = 10
 # In upper quartiles of a unit's absolute residuals, and the most rounds of pulling them in.
 _OUTLIER = 7.5
 _OUTLIER_ROUNDS = 8
-# The most that a typical move of one regressor changes the scale by, in mean scales.
-_STEEPEST = 2.5
 
 
 class Draw(NamedTuple):
@@ -144,7 +148,7 @@ class WorkingModel:
     def draw(self, number: int) -> Draw:
         """Return the draw with this number. Those below zero were used for tuning."""
         copies = self.copies
-        normals = copies.normals(number + len(_GAINS), self.errors.correlation)
+        normals = copies.normals(_FIRST_DRAW + number, self.errors.correlation)
         errors = self.errors.from_normal(normals)
         scales = self.scales
         if not self.lags:
@@ -329,19 +333,23 @@ class WorkingModel:
         basis = self.estimator.basis
         observed = self.observed
         length = self.estimator.sample.mean_length
-        size = np.log(len(observed.scales))
-        momentum = float(np.interp(size, np.log(list(_MOMENTUM)), list(_MOMENTUM.values())))
+        precision = float(
+            np.interp(np.log(len(observed.scales)), np.log([_NOISY, _PRECISE]), [0, 1])
+        )
+        momentum = precision * _MOMENTUM
+        further = np.interp(length, *zip(*_FURTHER_STEPS_BY_LENGTH.items(), strict=True))
+        n_unaveraged = _FIRST_STEPS + round(precision * float(further))
         typical_scale = np.exp(np.average(self._predicted, weights=self._freedom))
-        steepest = _STEEPEST * typical_scale / _typical_moves(self.estimator)
+        limits = _slope_limits(self.estimator, typical_scale)
         previous = self.errors
-        for step, gain in enumerate(_GAINS):
+        for step, gain in enumerate([1.0] * n_unaveraged + list(_LAST_GAINS)):
             errors = self.errors
-            draw = self.draw(step - len(_GAINS))
+            draw = self.draw(-1 - step)
             self.simulated = simulated = summarize(self._residuals(draw), draw.exogenous)
             if step < 2:
                 self.jacobian = self._jacobian(draw) if step else self._jacobian_of_errors(draw)
             lacking = observed.slopes - simulated.slopes
-            if step >= _FIRST_AVERAGED and not self.lags:
+            if step >= n_unaveraged and not self.lags:
                 lacking += self._noise_in_slopes(draw, summarize)
             slopes = gain * np.linalg.solve(self.jacobian, lacking)
             slopes = basis.to_slopes[basis.kept] @ (errors.slopes + slopes)
@@ -356,7 +364,7 @@ class WorkingModel:
                     errors.quantiles + quantiles,
                     errors.level + observed.level - simulated.level,
                     max(errors.variance + variance, 0.0),
-                    np.linalg.solve(basis.to_slopes[basis.kept], slopes.clip(-steepest, steepest)),
+                    np.linalg.solve(basis.to_slopes[basis.kept], slopes.clip(*limits)),
                     self._bounded(errors.correlation + correlation),
                 )
             )
@@ -485,7 +493,15 @@ def _predict_scales(regression: MeanRegression, log_scales: Floats, freedom: Flo
     return _fitted(means, log_scales, freedom)
 
 
-def _typical_moves(estimator: Estimator) -> Floats:
-    """Return how far each regressor moves, net of all the others, where it moves at all."""
-    alone = linear_combination(estimator.basis.to_slopes[estimator.basis.kept], estimator.basis.x)
-    return 1 / np.abs(alone, out=alone).mean(axis=1)
+def _slope_limits(estimator: Estimator, scale: float) -> tuple[Floats, Floats]:
+    """Return the scale's slopes at which a regressor's typical rise or fall takes it to zero.
+
+    Moves are net of the other regressors, and weighted by their size, which suits a rare dummy.
+    """
+    mix = estimator.basis.to_slopes[estimator.basis.kept]
+    limits = np.empty((2, len(mix)))
+    for j, row in enumerate(mix):
+        moves = linear_combination(row / (row @ row), estimator.basis.x)
+        for side, part in enumerate((np.maximum(moves, 0), np.minimum(moves, 0))):
+            limits[side, j] = -scale * part.sum() / (inner(part, part) + 1e-300)
+    return limits[0], limits[1]
