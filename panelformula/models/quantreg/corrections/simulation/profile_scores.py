@@ -33,8 +33,8 @@ from panelformula.solvers.unit_fits import UnitQuantiles
 _FIRST_STEPS = 3
 # For derivatives, in spreads of the errors around the quantile. It reorders one observation in ten.
 _NUDGE = 0.15
-# A draw of the panel's size has a noise of 0.2 standard errors in a long static panel, and up to 0.9
-# in a short dynamic one. This many bound the cost.
+# A draw of the panel's size has a noise of 0.2 standard errors in a long static panel, and up to
+# 0.9 in a short dynamic one. This many bound the cost.
 _MOST_DRAWS = 32
 
 
