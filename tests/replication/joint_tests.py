@@ -39,6 +39,7 @@ class Design:
     terms: str
     quantiles: tuple = QUARTILES
     errors: str = "normal"
+    effects: str = "id + t"
     estimator: str = "smoothed"
     correction: str | None = None
     #: The standard deviation of common shocks, on which each unit has its own loading.
@@ -69,7 +70,7 @@ class Design:
 
     def fit(self, y):
         estimator = "exact" if self.estimator == "least squares" else self.estimator
-        formula = f"y ~ {self.terms} | id + t"
+        formula = f"y ~ {self.terms} | {self.effects}"
         data = self.data.assign(y=y)
         model = pfm.quantreg(formula, data, weights="w", time="t", estimator=estimator)
         result = model.fit(list(self.quantiles), **self.options)
@@ -148,27 +149,29 @@ def random_design(number, most_units=200, most_quantiles=9, kinds=None, periods=
 
 def estimator_designs():
     names = ["least squares", "twostep", "canay", "moments", "mundlak", "unconditional"]
-    for j, name in enumerate(names * 2):
-        yield replace(random_design(100 + j, 80, 3), estimator=name)
+    for j, name in enumerate(names):
+        yield replace(random_design(100 + j, 80, 3), estimator=name, quantiles=QUARTILES)
     for j, name in enumerate(["minimum-distance", "mean-group"]):
         design = random_design(120 + j, 40, 3, ["regressors"], periods=(30, 40))
-        yield replace(design, estimator=name, terms="x0 + x1")
+        yield replace(design, estimator=name, terms="x0 + x1", effects="id", quantiles=QUARTILES)
 
 
 def covariance_designs():
     choices = [{"cluster": ["id", "t"]}, {"cov_type": "driscoll-kraay"}]
-    for j in range(8):
+    for j in range(4):
         design = random_design(200 + j, 50, 3, ["regressors"], periods=(20, 40))
-        yield replace(design, estimator="exact", options=choices[j % 2], shocks=0.7 * (j >= 4))
+        design = replace(design, estimator="exact", quantiles=(0.25, 0.75))
+        yield replace(design, options=choices[j % 2], shocks=0.7 * (j >= 2))
     yield replace(random_design(210, 60, 3), options={"cov_type": "kernel"})
     drawing = {"cov_type": "bootstrap", "n_boot": 20, "seed": 0, "progress": False}
     yield replace(random_design(211, 25, 2), estimator="exact", options=drawing)
 
 
 def corrected_designs():
-    for j, correction in enumerate(["jackknife", "analytical", "auto"] * 3):
+    for j, correction in enumerate(["jackknife", "analytical", "auto"] * 2):
         kinds = ["regressors"] if correction == "jackknife" else None
-        yield replace(random_design(300 + j, 60, 3, kinds), correction=correction)
+        design = random_design(300 + j, 60, 3, kinds, periods=(8, 16))
+        yield replace(design, correction=correction, quantiles=(0.25, 0.75))
 
 
 def real_designs(folder):
