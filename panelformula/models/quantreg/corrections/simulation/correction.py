@@ -23,10 +23,10 @@ from panelformula.models.quantreg.corrections.simulation import checks, profile_
 from panelformula.models.quantreg.corrections.simulation.trial import Trial, with_intercept
 from panelformula.models.quantreg.corrections.simulation.working_model import WorkingModel
 
-# The share by which the working model misjudges the bias that comes from the errors' scale: the
-# root mean square over short, wide designs with skewed, heavy-tailed and persistent errors.
-# `tests.replication.simulation model-error` gives it.
-_MODEL_ERROR = 0.06
+# The share by which the working model misjudges the bias that comes from the errors' scale.
+# `tests.replication.simulation model-error` gives a root mean square of 0.03 on the short, wide
+# designs that the tuning was chosen on, so this leaves room for others.
+_MODEL_ERROR = 0.05
 # A quantile's Nickell bias over that of least squares is one for normal errors, and runs from 0.4
 # to 1.4 for Galvao and Kato's (2016) skewed ones.
 _NICKELL_RATIOS = (0.0, 2.0)

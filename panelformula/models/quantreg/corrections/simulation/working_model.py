@@ -342,6 +342,7 @@ class WorkingModel:
         typical_scale = np.exp(np.average(self._predicted, weights=self._freedom))
         limits = _slope_limits(self.estimator, typical_scale)
         previous = self.errors
+        shape_gain = 1.0
         for step, gain in enumerate([1.0] * n_unaveraged + list(_LAST_GAINS)):
             errors = self.errors
             draw = self.draw(-1 - step)
@@ -355,13 +356,16 @@ class WorkingModel:
             slopes = basis.to_slopes[basis.kept] @ (errors.slopes + slopes)
             quantiles = _smoothed(errors.nodes, observed.quantiles - simulated.quantiles)
             quantiles += momentum * (errors.quantiles - previous.quantiles)
+            if step >= _FIRST_STEPS and not errors.variance:
+                # The tails now explain all that the units' scales did. More would overshoot.
+                shape_gain /= 2
             variance = observed.variance - simulated.variance
             variance += momentum * (errors.variance - previous.variance)
             correlation = (observed.correlation - simulated.correlation) * (1 + 2 / length)
             self._set_errors(
                 ErrorModel(
                     errors.nodes,
-                    errors.quantiles + quantiles,
+                    errors.quantiles + shape_gain * quantiles,
                     errors.level + observed.level - simulated.level,
                     max(errors.variance + variance, 0.0),
                     np.linalg.solve(basis.to_slopes[basis.kept], slopes.clip(*limits)),
