@@ -34,6 +34,12 @@ class UnknownQuantileError(OptionError, KeyError):
     __str__ = OptionError.__str__
 
 
+class UnknownHorizonError(OptionError, KeyError):
+    """Results were indexed by a horizon that was not fitted."""
+
+    __str__ = OptionError.__str__
+
+
 class StaticModelError(OptionError):
     """Long-run effects were asked of a model that has no lags."""
 

@@ -48,8 +48,7 @@ class DriscollKraay(Covariance):
             )
         self._positions = np.zeros(self._n_periods)
         self._positions[data.periods] = data.positions - data.positions.min()
-        # The rule of Lazarus et al., which balances a test's size against its power.
-        self._n_cosines = max(round(0.4 * self._n_periods ** (2 / 3)), 2)
+        self._n_cosines = count_cosines(self._n_periods)
 
     @cached_property
     def groupings(self) -> Sequence[Ints]:
@@ -82,16 +81,6 @@ class DriscollKraay(Covariance):
             cov = cov + lagged + lagged.T
         return cov
 
-    def _waves(self) -> Floats:
-        """Return the B slowest cosines, (B, T), each with a mean square of 1 / B.
-
-        A coefficient may rest on a few periods, such as those around a reform. Cosines that are
-        orthogonal over the observed periods, and to a constant, give each period its full share.
-        """
-        angles = np.pi * (self._positions + 0.5) / (self._positions[-1] + 1)
-        cosines = np.cos(np.outer(angles, np.arange(self._n_cosines + 1)))
-        return np.linalg.qr(cosines)[0].T[1:] * np.sqrt(self._n_periods / self._n_cosines)
-
     def _cosines(self, influence: Floats, series: Floats) -> tuple[Floats, Floats]:
         r"""Return the covariance, (m, m), and each variance's degrees of freedom, (m,).
 
@@ -106,7 +95,7 @@ class DriscollKraay(Covariance):
             The observations' influences, and their sums by period.
         """
         n_cosines, units = self._n_cosines, self.data.units
-        waves = self._waves()
+        waves = cosine_waves(self._positions, n_cosines)
         projections = series @ waves.T
         by_wave = projections @ projections.T
         if units is None:
@@ -138,6 +127,22 @@ class DriscollKraay(Covariance):
     def label(self) -> str:
         """Name the method."""
         return "Driscoll-Kraay"
+
+
+def count_cosines(n_periods: int) -> int:
+    """Return the number that Lazarus et al. (2018) find to balance a test's size and power."""
+    return max(round(0.4 * n_periods ** (2 / 3)), 2)
+
+
+def cosine_waves(positions: Floats | Ints, count: int) -> Floats:
+    """Return the B slowest cosines at T `positions` from 0, (B, T), with mean squares of 1 / B.
+
+    A coefficient may rest on a few periods, such as those around a reform. Cosines that are
+    orthogonal over the observed periods, and to a constant, give each period its full share.
+    """
+    angles = np.pi * (positions + 0.5) / (positions[-1] + 1)
+    cosines = np.cos(np.outer(angles, np.arange(count + 1)))
+    return np.linalg.qr(cosines)[0].T[1:] * np.sqrt(len(positions) / count)
 
 
 def _around_one_estimate(combination: Combination) -> Combination:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from panelformula._errors import DataError, EstimationError, OptionError, UnknownQuantileError
+from panelformula._errors import DataError, EstimationError, OptionError, UnknownHorizonError
 from panelformula._options import check_flag, check_share
 from panelformula.base.diagnostics import (
     Diagnostic,
@@ -22,6 +22,8 @@ from panelformula.data.accounting import sample_facts
 from panelformula.inference import hypotheses
 from panelformula.inference.estimates import Estimates
 from panelformula.models.local_projections import bands
+from panelformula.models.local_projections.predictive import PredictivePaths
+from panelformula.models.quantreg.forecasting.predictive import Predictive
 from panelformula.models.quantreg.labelled_fit import LabelledFit
 from panelformula.models.quantreg.postestimation import path_plots
 from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
@@ -32,12 +34,6 @@ from panelformula.report.tables import UNCORRECTED_MARK, Column, coefficient_tab
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class UnknownHorizonError(OptionError, KeyError):
-    """Results were indexed by a horizon that was not fitted."""
-
-    __str__ = UnknownQuantileError.__str__
 
 
 @contextmanager
@@ -247,6 +243,28 @@ class LocalProjectionResults(Results):
         table = self.tidy(alpha, uniform).sort_values("horizon", kind="stable")
         table = table.set_index(["horizon", *["q"] * self._several, "term"])
         return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
+
+    def predictive(self, data: Any = None) -> PredictivePaths:
+        """Turn each row's predicted quantiles into a whole distribution at every horizon.
+
+        Parameters
+        ----------
+        data : table, optional
+            New rows of known units, with any earlier rows that their lags need. By default, the
+            rows that were fitted.
+
+        Returns
+        -------
+        PredictivePaths
+            ``forecast[h]`` is one horizon's, as from ``res[h].predictive(data)``. Its own
+            ``quantile(p)``, ``cdf(y)``, ``pdf(y)`` and ``shortfall(p)`` have a column a horizon,
+            and ``plot()`` draws a fan chart across the horizons.
+        """
+        by_horizon = {
+            horizon: Predictive(fit, self._selected, data, self[horizon]._diagnostics)
+            for horizon, fit in self._fits.items()
+        }
+        return PredictivePaths(by_horizon, self._outcome(), self._diagnostics)._announced(self)
 
     def _outcome(self) -> str:
         y = self._model.endog_names

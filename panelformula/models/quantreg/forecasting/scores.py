@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from panelformula._typing import Bools, Floats, Ints
+from panelformula.inference.covariances.driscoll_kraay import cosine_waves, count_cosines
 from panelformula.inference.hypotheses import p_values, t_values
 from panelformula.linalg.groups import level_sums
 
@@ -94,9 +95,10 @@ class _Sample(NamedTuple):
             \Big( \sum_t c_{bt} \sum_i w_{it} (v_{it} - \bar v) \Big)^2
         """
         places, periods = np.unique(self.positions, return_inverse=True)
-        waves = cosine_waves(places - places[0], at_most=self.stretches / _STRETCHES_A_COSINE)
+        count = min(count_cosines(len(places)), int(self.stretches / _STRETCHES_A_COSINE))
+        waves = cosine_waves(places - places[0], count)
         series = level_sums(periods, (values - (values @ self.shares)[:, None]) * self.shares)
-        return np.linalg.norm(series @ waves.T, axis=1), len(waves)
+        return np.linalg.norm(series @ waves.T, axis=1), count
 
 
 def _test_skill(gains: Floats, quantiles: Floats, sample: _Sample) -> Floats:
@@ -155,17 +157,3 @@ def _test_coverage(hits: Bools, quantiles: Floats, sample: _Sample) -> Floats:
 def count_stretches(positions: Ints, horizon: int) -> float:
     """Return how many times the horizon goes into the periods that have a forecast."""
     return len(np.unique(positions)) / horizon
-
-
-def cosine_waves(positions: Floats, at_most: float = np.inf) -> Floats:
-    """Return the cosines, (B, T), onto which a series at these `positions`, from 0, is projected.
-
-    Their number is that of Lazarus et al. (2018), which balances a test's size against its power.
-    A coefficient may rest on a few periods, such as those around a reform. Cosines that are
-    orthonormal over the observed periods, and to a constant, give each period its full share.
-    """
-    n_periods = len(positions)
-    count = max(int(min(round(0.4 * n_periods ** (2 / 3)), at_most)), 2)
-    angles = np.pi * (positions + 0.5) / (positions[-1] + 1)
-    waves = np.linalg.qr(np.cos(np.outer(angles, np.arange(count + 1))))[0].T[1:]
-    return waves * np.sqrt(n_periods / count)
