@@ -77,7 +77,7 @@ class Design:
         return f"y ~ {' + '.join(self.truth.index)} | {effects}"
 
     def draw(self, seed):
-        """Return one panel."""
+        """Return one panel, with its last factor in the column f."""
         rng = np.random.default_rng(seed)
         burn_in = 20
         shape = n_units, n_periods = self.n_units, self.n_periods + burn_in
@@ -102,6 +102,15 @@ class Design:
         for t in range(1, n_periods):
             y[:, t] += self.lag * y[:, t - 1]
         unit, period = np.indices(shape)
-        columns = {"id": unit, "t": period, "y": y, "x": x, "w": w, "policy": 1.0 * policy}
+        columns = {
+            "id": unit,
+            "t": period - burn_in,
+            "y": y,
+            "x": x,
+            "w": w,
+            "policy": 1.0 * policy,
+        }
+        if self.n_factors:
+            columns["f"] = factors[-1, period]
         panel = pd.DataFrame({name: v[:, burn_in:].ravel() for name, v in columns.items()})
         return panel[rng.random(len(panel)) >= self.missing].reset_index(drop=True)

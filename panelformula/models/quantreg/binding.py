@@ -136,7 +136,7 @@ def _with_averages(design: Design) -> tuple[Design, tuple[str, ...]]:
     names, paths = cross_sectional_averages(design.panel_data(), [design.outcome, *design.terms])
     values = paths.take(design.time.codes, axis=1)
     design = replace(design, observed=np.vstack([design.observed, values]))
-    has_no_lag = np.isnan(values).any(axis=0)
+    has_no_lag = np.isnan(values.sum(axis=0))
     if has_no_lag.all():
         raise DataError(
             'With a lagged outcome, factors="averages" adds lags of the averages, and no period '
@@ -192,9 +192,11 @@ def _without(design: Design, reasons: Mapping[str, Bools]) -> Design:
 
 def _dropped_columns(design: Design, names: Sequence[str], estimator: Estimator) -> Dropped:
     """Record and report the regressors that are left out, and raise if none remains."""
-    reason, advice = "absorbed by the effects" if estimator.within else "constant", ""
+    reason = "absorbed by the effects" if estimator.within else "constant"
+    advice = ""
     if estimator.factors:
-        reason, advice = "absorbed by the effects or factors", ", or use fewer factors"
+        reason = "absorbed by the effects or factors"
+        advice = ", or use fewer factors"
     dropped = drop_columns(design.dropped, names, estimator.kept, estimator.absorbed, reason)
     require_identified(design, set(names) - set(dropped.columns))
     require_regressors(estimator.kept, dropped, advice)

@@ -109,7 +109,8 @@ def against_time(panel: Any, values: pd.Series, look: Mapping[str, Any]) -> Any:
     """Draw a series over its periods, whatever their type."""
     from matplotlib.ticker import MaxNLocator
 
-    index, numbers = values.index, values.to_numpy()
+    index = values.index
+    numbers = values.to_numpy()
     if pd.api.types.is_numeric_dtype(index.dtype):
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         panel.ticklabel_format(axis="x", style="plain", useOffset=False)
@@ -117,7 +118,7 @@ def against_time(panel: Any, values: pd.Series, look: Mapping[str, Any]) -> Any:
     else:
         line = panel.plot(numbers, **look)[0]
         ticks = np.unique(np.linspace(0, len(index) - 1, 3).round().astype(int))
-        panel.set_xticks(ticks, [style.label(each, 12) for each in index[ticks].astype(str)])
+        panel.set_xticks(ticks, [style.label(period, 12) for period in index[ticks].astype(str)])
     panel.set_xlabel(style.label(index.name))
     return line
 
@@ -166,7 +167,8 @@ def unit_slopes(
     """Draw a panel a term: the units' slopes, whose columns are (q, term), and their mean."""
     figure, axes = style.panels(len(terms), ax)
     entries: dict[str, Any] = {}
-    colour, mean_colour = style.series(0)["color"], style.series(1)["color"]
+    colour = style.series(0)["color"]
+    mean_colour = style.series(1)["color"]
     for panel, term in zip(axes, terms, strict=True):
         by_quantile = slopes.xs(term, axis=1, level="term")
         means = tidy[tidy["term"] == term]

@@ -11,7 +11,7 @@ from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.models.quantreg.estimators import JOINT_ESTIMATORS
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.choice import FactorChoice
-from panelformula.models.quantreg.factors.spectrum import ABOVE_NOISE
+from panelformula.models.quantreg.factors.spectrum import ABOVE_NOISE, PanelTable, spectrum
 from panelformula.report.numbers import brief, counted
 
 # A factor's eigenvalue over the largest that noise gives. Under the first, the factor is weak.
@@ -73,7 +73,8 @@ def _none_hidden(choice: FactorChoice) -> Iterator[Diagnostic]:
     With a lagged outcome, a loading on any further path would bring a Nickell bias of its own.
     """
     estimator = choice.estimator
-    units, periods = estimator.sample.units, estimator.sample.periods
+    units = estimator.sample.units
+    periods = estimator.sample.periods
     assert units is not None and periods is not None
     if type(estimator) in JOINT_ESTIMATORS:
         remedy = Remedy('add factors="auto"')
@@ -211,15 +212,27 @@ def _joint_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, F
 
 def _means_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, Floats]]:
     estimator = choice.estimator
-    sample, factors = estimator.sample, estimator.factors
+    sample = estimator.sample
+    factors = estimator.factors
     assert factors is not None and sample.factor_rule is not None
     ratios = np.append(factors.eigenvalues / factors.threshold, 0.0)
     plausible = {
         count - 1: ratios[count - 1] < _CLEAR_IN_MEANS and (count > 1 or factors.intercept),
         count + 1: ratios[count] > 1 / _CLEAR_IN_MEANS,
     }
+    fitted = estimator.mean_regression
     for other, is_plausible in plausible.items():
-        if is_plausible:
-            rule = replace(sample.factor_rule, count=other)
-            regression = type(estimator)(replace(sample, factor_rule=rule)).mean_regression
-            yield other, regression.slopes - estimator.mean_regression.slopes
+        if not is_plausible:
+            continue
+        rule = replace(sample.factor_rule, count=other)
+        refitted = type(estimator)(replace(sample, factor_rule=rule)).mean_regression
+        if other < count:
+            # A factor that is faint in the means may still be unmistakable in the outcome.
+            move = refitted.slopes - fitted.slopes
+            removed = refitted.resid - fitted.resid + move @ refitted.within_regressors
+            if (
+                spectrum(PanelTable(sample), fitted.resid, factors, signal=removed).largest
+                >= _CLEAR
+            ):
+                continue
+        yield other, refitted.slopes - fitted.slopes

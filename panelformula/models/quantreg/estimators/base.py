@@ -145,10 +145,10 @@ class Estimate:
 
 
 class Influence(NamedTuple):
-    """Each row's influence on the coefficients: p arrays, each valid until the next is made.
+    """Each observation's influence on the coefficients: p arrays, each valid until the next.
 
-    `curvature` is each row's part of the estimated density behind each coefficient's error; the
-    fewer rows carry it, the wider the interval. `offset` is added to a plug-in covariance.
+    `curvature` is each observation's part of the density estimate behind each standard error. The
+    fewer carry it, the wider the interval. `offset` is added to a plug-in covariance.
     """
 
     rows: Iterable[Floats]
@@ -174,6 +174,15 @@ class Estimator:
 
     A subclass supplies `fit_one` (or `fit`, if it fits quantiles jointly) and `influence`, and
     `bias` if it lists the analytical correction.
+
+    Attributes
+    ----------
+    factors, effects
+        The factors, if any, and the layout of the fixed effects with each unit's loadings.
+    within
+        Least squares on `effects`, or None if the model has none.
+    basis, layout
+        The regressors made orthonormal net of `effects`, and `effects` with those as its slopes.
     """
 
     name: ClassVar[str]
@@ -217,7 +226,7 @@ class Estimator:
     @classmethod
     def prepare(cls, data: PanelData, terms: Sequence[str], effects: Sequence[str]) -> Prepared:
         """Recast the formula's data, once: subpanels and resamples are taken from the result."""
-        return Prepared(data, ["Intercept"] * cls.kind.shared_effects + list(terms), effects)
+        return Prepared(data, ["Intercept", *terms] if cls.kind.shared_effects else terms, effects)
 
     @classmethod
     def unusable(cls, data: PanelData) -> dict[str, Bools]:
@@ -257,35 +266,39 @@ class Estimator:
     @property
     def kept(self) -> Bools:
         """Which of `regressors` are in the fit."""
-        return np.append([True] * self._extra, self.basis.kept).astype(bool)
+        return np.append(True, self.basis.kept) if self._adds_intercept else self.basis.kept
 
     @property
     def absorbed(self) -> Bools:
-        """Which of `regressors` are out because the effects leave nothing of them."""
-        return np.append([False] * self._extra, self.basis.absorbed).astype(bool)
+        """Which of `regressors` are out because the fixed effects leave nothing of them."""
+        return (
+            np.append(False, self.basis.absorbed) if self._adds_intercept else self.basis.absorbed
+        )
 
     @property
     def min_rows(self) -> int:
-        """The fewest rows with which a unit tells anything about the slopes."""
+        """The fewest observations with which a unit tells anything about the slopes."""
         return self.effects.block_size + 1 if self.kind.absorbs and self.sample.absorbs_unit else 1
 
     @property
-    def _extra(self) -> int:
-        """One if there is an intercept that the basis does not hold."""
-        return int(self.kind.shared_effects and self.kind.absorbs)
+    def _adds_intercept(self) -> bool:
+        """Whether there is an intercept that the basis does not hold."""
+        return self.kind.shared_effects and self.kind.absorbs
 
     def identified_as_in(self, whole: Bools) -> Bools:
         """Say which coefficients mean the same here as in a sample whose basis kept `whole`."""
         lost = whole & ~self.basis.kept
-        level = [not self.sample.regressors[lost].any()] if self._extra else []
+        level = [not self.sample.regressors[lost].any()] if self._adds_intercept else []
         return np.append(level, ~self.basis.collinear[:, lost].any(axis=1)).astype(bool)
 
     @cached_property
     def least_squares(self) -> tuple[Floats, Floats]:
         """The least-squares coefficients on the basis, and the residuals."""
-        coefficients, resid = self.mean_regression.coefficients, self.mean_regression.resid
+        coefficients = self.mean_regression.coefficients
+        resid = self.mean_regression.resid
         original = self.sample.outcome
-        low, high = original.min(), original.max()
+        low = original.min()
+        high = original.max()
         if low == high or np.abs(resid).max() <= 1e-11 * (high - low) + 1e-14 * max(-low, high):
             raise EstimationError(
                 "The regressors and fixed effects fit the outcome exactly, so it has no "
@@ -322,7 +335,8 @@ class Estimator:
         tunings: Sequence[Sequence[Tuning]],
     ) -> list[list[Estimate]]:
         """Fit several samples, as `fit` would each. A subclass may do that faster."""
-        return [each.fit(quantiles, own) for each, own in zip(estimators, tunings, strict=True)]
+        pairs = zip(estimators, tunings, strict=True)
+        return [estimator.fit(quantiles, tuning) for estimator, tuning in pairs]
 
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Estimate one quantile."""
@@ -336,7 +350,7 @@ class Estimator:
         return None
 
     def influence(self, estimate: Estimate, plug_in: bool = False) -> Influence:
-        """Return each row's influence; with `plug_in`, by the source paper's formula."""
+        """Return each observation's influence; with `plug_in`, by the source paper's formula."""
         raise NotImplementedError
 
     def bias(self, estimate: Estimate) -> Statistic:

@@ -40,7 +40,9 @@ def unit_effects_bias(
 
     where :math:`\omega_i` is the long-run variance of :math:`I` in the unit, over L `lags`.
     """
-    sample, weights, q = estimator.sample, estimator.weights, estimate.q
+    sample = estimator.sample
+    weights = estimator.weights
+    q = estimate.q
     units = sample.units
     assert units is not None
     neighbours_below = np.zeros(len(weights))
@@ -72,7 +74,8 @@ def further_effects_bias(
     A term is :math:`w d f' v / 2`, where :math:`v = q (1 - q) \sum w^2 / (\sum w f)^2`, summed
     within its level, is the variance of the observation's fixed effect.
     """
-    weights, q = estimator.weights, estimate.q
+    weights = estimator.weights
+    q = estimate.q
     variance = np.zeros(len(weights))
     for codes in compress(estimator.sample.effects, estimator.sample.distinct_effects[1:]):
         curvature = np.bincount(codes, bread.density)
@@ -93,8 +96,11 @@ def loadings_bias(
     .. math:: w d \Big[f' F_t' H_i^{-1} \Omega_i H_i^{-1} F_t / 2 - f F_t' H_i^{-1}
               \Big\{(q - 1/2) w F_t + \sum_{0 < |j| \le L} w S_{t+j} F_{t+j}\Big\}\Big].
     """
-    sample, weights, q = estimator.sample, estimator.weights, estimate.q
-    layout, units = estimator.effects_at(estimate), sample.units
+    sample = estimator.sample
+    weights = estimator.weights
+    q = estimate.q
+    layout = estimator.effects_at(estimate)
+    units = sample.units
     assert units is not None and layout.factors is not None
     factors = layout.row_factors
     score = weights * (q - kernel.below)
@@ -128,7 +134,9 @@ def factors_bias(estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread
     .. math:: w d (f' \lambda_i' V_t \lambda_i / 2 - f \lambda_i' v_{it})
               + w f \Big(\sum w f z z'\Big)^{-1} \Gamma_i V_t \lambda_i.
     """
-    sample, factors, weights = estimator.sample, estimator.factors, estimator.weights
+    sample = estimator.sample
+    factors = estimator.factors
+    weights = estimator.weights
     assert isinstance(factors, PeriodMeans) and sample.periods is not None
     loadings = fitted_exposure(estimator, estimate)
     variance = np.array([level_sums(sample.periods, factors.noise * row) for row in factors.noise])
@@ -155,9 +163,11 @@ def joint_factors_bias(
               v_{it} = q (1 - q) \lambda_i' H_t^{-1}
               \Big(\sum_j w_{jt}^2 \lambda_j \lambda_j'\Big) H_t^{-1} \lambda_i.
     """
-    sample, weights = estimator.sample, estimator.weights
+    sample = estimator.sample
+    weights = estimator.weights
     assert sample.units is not None and sample.periods is not None
-    periods, loadings = sample.periods, sample.units.spread(loadings)
+    periods = sample.periods
+    loadings = sample.units.spread(loadings)
 
     def period_gram(values: Floats) -> Floats:
         return np.array([level_sums(periods, loadings * (row * values)) for row in loadings])
@@ -173,7 +183,8 @@ def joint_factors_bias(
 
 def fitted_exposure(estimator: Estimator, estimate: Estimate) -> Floats:
     """Return each observation's fitted loadings on the estimated factors, (r, n)."""
-    sample, factors = estimator.sample, estimator.factors
+    sample = estimator.sample
+    factors = estimator.factors
     assert isinstance(factors, PeriodMeans)
     common = (
         sample.outcome - estimate.resid - linear_combination(estimate.params, sample.regressors)

@@ -47,7 +47,8 @@ class JointExact(QuantileLoss):
     """Joint factors, with the check loss for the last step."""
 
     last_step: ClassVar[type[Exact]] = Exact
-    name, title = Exact.name, Exact.title
+    name = Exact.name
+    title = Exact.title
     accepts = Exact.accepts
 
     def __new__(cls, sample: PanelData) -> Any:
@@ -95,7 +96,8 @@ class JointExact(QuantileLoss):
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Descend to the quantile's factors, and take the last step."""
         sample = self.sample
-        assert self.factors and sample.observed is not None and sample.factor_rule
+        assert self.factors and sample.factor_rule
+        assert sample.observed is not None and sample.periods is not None
         fit = self.joint.at_quantile(self.factors.count, q, tuning.maxiter)
         z, by_period = self._net_of_both_spans(fit)
         given_factors = replace(
@@ -140,5 +142,6 @@ class JointSmoothed(JointExact):
     """Joint factors, with the smoothed loss for the last step."""
 
     last_step = Smoothed
-    name, title = Smoothed.name, Smoothed.title
+    name = Smoothed.name
+    title = Smoothed.title
     accepts = Smoothed.accepts

@@ -86,7 +86,9 @@ class MeanGroup(Estimator):
         Returns those columns, (r, n); the matrices that take their coefficients to the kept
         regressors' slopes, (r, r, N); and which units have regressors of full rank.
         """
-        units, weights, kept = self.sample.units, self.weights, self.basis.kept
+        units = self.sample.units
+        weights = self.weights
+        kept = self.basis.kept
         assert units is not None
         columns = linear_combination(self.basis.from_slopes.T[kept], self.basis.x)
         to_slopes = np.zeros((len(columns), len(columns), units.count))
@@ -117,7 +119,8 @@ class MeanGroup(Estimator):
 
     def _regress(self, values: Floats) -> tuple[Floats, Floats]:
         """Return each unit's least-squares slopes, (p, N), and the residuals."""
-        units, (columns, to_slopes, _) = self.sample.units, self._frame
+        units = self.sample.units
+        (columns, to_slopes, _) = self._frame
         assert units is not None and self.within is not None
         values = values - values.mean() * self.within.spans_constant
         resid = values - self.within.fit(values).fitted
@@ -144,7 +147,8 @@ class MeanGroup(Estimator):
 
     def _mean(self, slopes: Floats) -> Statistic:
         """Return the mean over units, with each unit's influence spread over its observations."""
-        units, counted = self.sample.units, self._counted
+        units = self.sample.units
+        counted = self._counted
         assert units is not None
         mean = slopes[:, counted].mean(axis=1)
         deviations = (slopes - mean[:, None]) * counted / counted.sum()
@@ -245,7 +249,8 @@ class _MeanOfUnits(MeanRegression):
     def __init__(self, estimator: MeanGroup) -> None:
         super().__init__(estimator.sample, estimator.within, estimator.basis)
         unit_slopes, self.resid = estimator._unit_least_squares
-        self.slopes, self._influence = estimator._mean(unit_slopes)
+        mean, self._influence = estimator._mean(unit_slopes)
+        self.slopes = np.asarray(mean, dtype=float)
 
     def influence(self, resid: Floats | None = None) -> Floats:
         """Return each unit's deviation from the mean, spread over its observations."""

@@ -161,7 +161,8 @@ def _unit_columns(data: PanelData) -> tuple[Floats, Ints]:
         many dummies there are that vary only in other units.
     ranks : (N,) array
     """
-    units, weights = data.units, data.weights
+    units = data.units
+    weights = data.weights
     assert units is not None
     columns = [np.ones(len(weights))]
     ranks = np.ones(units.count, dtype=np.intp)

@@ -65,7 +65,8 @@ class Moments(Estimator):
     @cached_property
     def _standardized(self) -> tuple[Floats, Floats]:
         """The residuals over their scales in rising order, and their cumulative weight."""
-        resid, scales = self.least_squares[1], self._scale[1]
+        resid = self.least_squares[1]
+        scales = self._scale[1]
         usable = np.abs(scales) > 1e-12 * np.abs(scales).mean()
         ratios = resid[usable] / scales[usable]
         order = np.argsort(ratios)
@@ -95,7 +96,9 @@ class Moments(Estimator):
         .. math:: \psi_\theta = w x e / n, \qquad
                   \psi_\gamma = w x (s e - \sigma) / n - \Big(\sum w s x x' / n\Big) \psi_\theta.
         """
-        x, weights, n = self.basis.x, self.weights, len(self.weights)
+        x = self.basis.x
+        weights = self.weights
+        n = len(self.weights)
         resid = self.least_squares[1]
         on_location = x * (weights * resid / n)
         scale_resid = self._signs * resid - self._scale[1]
@@ -112,7 +115,8 @@ class Moments(Estimator):
         quantile = self.scale_multiple(estimate)
         resid = self.least_squares[1]
         scale, scales = self._scale
-        weights, n = self.weights, len(self.weights)
+        weights = self.weights
+        n = len(self.weights)
         on_location, on_scale = self._step_influences()
         at_fixed_quantile = on_location + quantile * on_scale
 

@@ -46,7 +46,8 @@ class Mundlak(Exact):
         ]
         replaced = [effects[0], *compress(effects[1:], np.logical_not(is_by_period))]
         _check_size(data, len(replaced))
-        means, labels = [], []
+        means = []
+        labels = []
         within = BlockSolve(data.layout, data.weights)
         for term, column in zip(terms, data.regressors, strict=True):
             for effect, part in zip(effects, _explained_parts(data, within, column), strict=True):

@@ -41,7 +41,9 @@ class Nonadditive(Instrumented):
     @classmethod
     def prepare(cls, data: PanelData, terms: Sequence[str], effects: Sequence[str]) -> Prepared:
         """Instrument every regressor. One that does not change within units cannot be, and goes."""
-        units, periods, weights = data.units, data.periods, data.weights
+        units = data.units
+        periods = data.periods
+        weights = data.weights
         assert units is not None and periods is not None
         effects_kept: list[str | None] = list(effects[1:])
         if not any(constant_within(codes, periods) for codes in data.effects):

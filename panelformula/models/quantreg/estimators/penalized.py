@@ -125,7 +125,8 @@ class Penalized(Estimator):
         units = self.sample.units
         assert isinstance(estimate, _StackedEstimate)
         assert units is not None and estimate.tuning.penalty is not None
-        quantiles, solution = estimate.quantiles, estimate.stacked
+        quantiles = estimate.quantiles
+        solution = estimate.stacked
         layout, row_quantiles, weights, rows = self._stack(quantiles, estimate.tuning.penalty)
         assert layout.units is not None
         bandwidth = density_bandwidth(

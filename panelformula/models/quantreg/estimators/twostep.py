@@ -111,7 +111,8 @@ class TwoStep(Estimator):
 
     def _location_influence(self) -> Floats:
         """Return the influence on the least-squares coefficients, level first, (1 + p, n)."""
-        weights, n = self.weights, len(self.weights)
+        weights = self.weights
+        n = len(self.weights)
         slopes = self.basis.to_slopes @ self.basis.x * (weights * self.least_squares[1] / n)
         level = weights * (self.sample.outcome - self._location @ self.regressors) / n
         return np.vstack([level - (self.sample.regressors @ weights / n) @ slopes, slopes])
@@ -124,7 +125,9 @@ class TwoStep(Estimator):
         where S is the score. A fixed effect's error is its mean residual less its mean regressors
         times the slopes' error, so the last term is added. Chen and Huo print it with a minus.
         """
-        weights, score, within = self.weights, estimate.score, self.within
+        weights = self.weights
+        score = estimate.score
+        within = self.within
         assert within is not None
         if plug_in:
             kernel = self._paper_kernel(estimate)
@@ -165,7 +168,8 @@ class TwoStep(Estimator):
 
         .. math:: B = \Big(\sum w f h d W'\Big) (\hat\theta - \hat\beta) + \sum w f' v d / 2.
         """
-        weights, units = self.weights, self.sample.units
+        weights = self.weights
+        units = self.sample.units
         resid = self.least_squares[1]
         assert units is not None
         if estimate.tuning.paper:

@@ -58,7 +58,8 @@ class Unconditional(Estimator):
 
     def fit_one(self, q: float, tuning: Tuning) -> Estimate:
         """Regress the recentred influence function on the regressors and fixed effects."""
-        y, weights = self.sample.outcome, self.weights
+        y = self.sample.outcome
+        weights = self.weights
         centre = quantile(y, q, weights)
         if centre == y.max():
             raise EstimationError(f"No outcome lies above its {q:g} quantile. Use a lower q.")
@@ -92,8 +93,10 @@ class Unconditional(Estimator):
         """
         assert isinstance(estimate, _RifEstimate) and estimate.tuning.bandwidth is not None
         regression = self.mean_regression
-        weights, n = self.weights, len(self.weights)
-        bandwidth, density = estimate.tuning.bandwidth, estimate.density
+        weights = self.weights
+        n = len(self.weights)
+        bandwidth = estimate.tuning.bandwidth
+        density = estimate.density
         kernel, z = self._kernel(estimate.centre, bandwidth)
         of_constant = regression.regress(np.ones(n))[0]
         slopes = estimate.params - estimate.centre * of_constant

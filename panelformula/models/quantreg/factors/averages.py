@@ -26,7 +26,8 @@ def cross_sectional_averages(sample: PanelData, names: Sequence[str]) -> Average
     Pesaran 2015). A mean that repeats another's lag is left out, as is the mean of a regressor that
     all units share or of a policy with one date, which would absorb that regressor.
     """
-    periods, weights = sample.periods, sample.weights
+    periods = sample.periods
+    weights = sample.weights
     assert periods is not None and sample.positions is not None
     columns = np.vstack([sample.outcome, sample.regressors])
     means = level_sums(periods, columns * weights) / np.bincount(periods, weights)
@@ -36,11 +37,12 @@ def cross_sectional_averages(sample: PanelData, names: Sequence[str]) -> Average
     is_used = np.append(True, ~is_common_or_policy(sample, staggered=False))
     distances = _lag_distances(sample, columns, n_lags)
 
-    labels, paths = [], []
+    labels = []
+    paths = []
     for lag in range(n_lags + 1):
         earlier = np.searchsorted(positions, positions - lag)
         is_observed = positions[earlier] == positions - lag
-        for j in np.flatnonzero(is_used & (lag + distances > n_lags)):
+        for j in np.flatnonzero(is_used & (lag + distances > n_lags)).tolist():
             labels.append(f"lag(mean({names[j]}), {lag})" if lag else f"mean({names[j]})")
             paths.append(np.where(is_observed, means[j, earlier], np.nan))
     return Averages(labels, np.array(paths))

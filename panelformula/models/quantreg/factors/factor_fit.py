@@ -80,7 +80,8 @@ class FactorFit:
     def orthonormal(self) -> Layout:
         """The same span, with a mean square of one and no correlation inside each unit."""
         layout = self.layout
-        units, factors = layout.units, layout.factors
+        units = layout.units
+        factors = layout.factors
         if factors is None or units is None:
             return layout
         if factors.shape[1] < layout.n_rows:
@@ -106,7 +107,7 @@ class FactorFit:
         sample = self.sample
         assert sample.periods is not None
         n_periods = int(sample.periods.max()) + 1
-        rows = [np.ones(n_periods)] if self.intercept else []
+        rows: list[Floats] = [np.ones(n_periods)] if self.intercept else []
         if sample.observed is not None:
             for values in sample.observed[self.observed_kept] - self.observed_means[:, None]:
                 if constant_within(sample.periods, values):

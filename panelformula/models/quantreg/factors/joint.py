@@ -127,7 +127,9 @@ class BothSpans(BlockSolve):
         Returns g, (r, T), the fitted values, and the layout's part of them. `scale` is the sum of
         the absolute values that the residuals came from, beside which rounding is judged.
         """
-        table, loadings, (tolerance, maxiter) = self.table, self.loadings, limits
+        table = self.table
+        loadings = self.loadings
+        (tolerance, maxiter) = limits
         products = (loadings[:, None] * loadings).reshape(-1, table.shape[0])
         blocks = (products @ table.fill(self.weights)).reshape(len(loadings), len(loadings), -1)
         root = batched.inverse_root(blocks + _DAMPING * blocks.mean(axis=2, keepdims=True))[0]
@@ -149,7 +151,8 @@ class BothSpans(BlockSolve):
             change += size / curvature * direction
             gradient -= size / curvature * response
             preconditioned = batched.solve(root, gradient)
-            previous, size = size, np.vdot(gradient, preconditioned)
+            previous = size
+            size = np.vdot(gradient, preconditioned)
             direction = preconditioned + size / previous * direction
         moved = table.product(loadings, change)
         follow = self.solve_layout(-self.weights * moved)
@@ -239,7 +242,9 @@ class JointSolver:
         return self.descend(start, q, _QUANTILE_WIDTH, 1, maxiter)
 
     def _least_squares(self) -> JointFit:
-        y, weights, x = self.sample.outcome, self.sample.weights, self.basis.x
+        y = self.sample.outcome
+        weights = self.sample.weights
+        x = self.basis.x
         if self._within:
             y = y - y.mean() * self._within.spans_constant
             y = y - self._within.fit(y).fitted
@@ -260,11 +265,12 @@ class JointSolver:
         the size of the next, that is, under the weight matrix
         :math:`I - \sum_j (1 - s_{m+1} / s_j) v_j v_j'` for singular values :math:`s_j`.
         """
-        start, table = self.centre(0), self.table
+        start = self.centre(0)
+        table = self.table
         x = np.array([table.fill(column) for column in self.basis.x]).reshape(-1, *table.shape)
         resid = table.fill(clipped(start.resid))
         count = min(MAX_FACTORS, min(table.shape) // 2) + 1
-        products = np.tensordot(x, x, [(1, 2), (1, 2)])
+        products = np.tensordot(x, x, ((1, 2), (1, 2)))
         total = np.zeros(len(x))
         for _ in range(_NUCLEAR_STEPS if len(x) and resid.any() else 0):
             values, paths = principal_paths(resid, count)
@@ -296,7 +302,8 @@ class JointSolver:
         Lange 2000). The bandwidth is `width` robust standard deviations of the residuals, measured
         anew in each of the first `rescalings` steps.
         """
-        weights, fit = self.sample.weights, start
+        weights = self.sample.weights
+        fit = start
         least_gain = _GAIN + _GAIN_PER_OBSERVATION * len(weights)
         least_scale = 1e-10 * np.abs(start.resid).mean() + 1e-300
         for iteration in range(maxiter or _MAXITER):
@@ -307,7 +314,8 @@ class JointSolver:
             for trial in self._trials(fit, q):
                 gain = loss - self._loss(trial, q)
                 if gain >= 0:
-                    fit, loss = trial, loss - gain
+                    fit = trial
+                    loss = loss - gain
                     break
             if gain < least_gain and iteration >= rescalings - 1:
                 return replace(fit, converged=True)
@@ -408,8 +416,8 @@ class JointSolver:
         slopes fitted again each time, the count then falls while its last factor is only noise, or
         rises while the residuals show another.
         """
-        most = min(MAX_FACTORS, self.most_factors // 2)
-        if most < 1:
+        max_count = min(MAX_FACTORS, self.most_factors // 2)
+        if max_count < 1:
             return 0
         start = self._start_with(max(min(_GENEROUS, self.most_factors // 4), 1))
         fit = self.normalized(self.descend(start, 0.5, _CENTRE_WIDTH, _RESCALINGS, _GENEROUS_STEPS))
@@ -423,6 +431,6 @@ class JointSolver:
         count = first
         while count and self.strength(count) < ABOVE_NOISE:
             count -= 1
-        while first <= count < most and self.left_over(count).n_factors:
+        while first <= count < max_count and self.left_over(count).n_factors:
             count += 1
         return count

@@ -78,7 +78,9 @@ def missed_factors(
     Its standard error is clustered by unit. Returns None if the panel is too small or sparse to
     tell.
     """
-    sample, basis, within = regression.data, regression.basis, regression.within
+    sample = regression.data
+    basis = regression.basis
+    within = regression.within
     table = _searchable_table(sample)
     if table is None:
         return None
@@ -88,18 +90,11 @@ def missed_factors(
         # An outlier shifts its whole unit and period, which would look like a factor.
         resid = within.residuals(clipped(resid)[None])[0]
     paths = _paths_in(resid, table, factors)
-    if not search_regressors and not len(paths):
-        return Shifts.none(len(basis.kept))
-
-    is_policy = is_common_or_policy(sample)
-    searched = basis.kept & ~is_policy
-    searched[regression.lags.columns] = False
-    if search_regressors and searched.sum() <= _MOST_SEARCHED:
-        columns = regression.within_regressors[searched]
-        paths = np.vstack([paths, *(_paths_in(column, table, factors) for column in columns)])
+    if search_regressors:
+        paths = np.vstack([paths, *_paths_in_regressors(regression, table, factors)])
     if not len(paths):
         return Shifts.none(len(basis.kept))
-    return _shifts(regression, clipped(resid), _distinct(paths, table, factors), is_policy)
+    return _shifts(regression, clipped(resid), _distinct(paths, factors))
 
 
 def _searchable_table(sample: PanelData) -> PanelTable | None:
@@ -116,17 +111,32 @@ def _paths_in(values: Floats, table: PanelTable, factors: FactorFit) -> Floats:
     return principal_paths(table.fill(clipped(values)), count)[1]
 
 
-def _distinct(paths: Floats, table: PanelTable, factors: FactorFit) -> Floats:
+def _paths_in_regressors(
+    regression: MeanRegression, table: PanelTable, factors: FactorFit
+) -> list[Floats]:
+    """Return the factors in each regressor that is not a policy dummy or a lagged outcome."""
+    searched = regression.basis.kept & ~is_common_or_policy(regression.data)
+    searched[regression.lags.columns] = False
+    if searched.sum() > _MOST_SEARCHED:
+        return []
+    return [_paths_in(x, table, factors) for x in regression.within_regressors[searched]]
+
+
+def _distinct(paths: Floats, factors: FactorFit) -> Floats:
     """Merge paths that several variables share, and keep at most a third of the periods' worth."""
+    if not len(paths):
+        return paths
     _, sizes, directions = np.linalg.svd(paths, full_matrices=False)
-    most = max((table.shape[1] - factors.layout.block_size) // 3, 1)
-    return directions[sizes > 0.5][:most]
+    return directions[sizes > 0.5][: max((paths.shape[1] - factors.layout.block_size) // 3, 1)]
 
 
-def _shifts(regression: MeanRegression, resid: Floats, paths: Floats, is_policy: Bools) -> Shifts:
+def _shifts(regression: MeanRegression, resid: Floats, paths: Floats) -> Shifts:
     """Return the moves that loadings on these `paths` bring."""
-    sample, basis, within = regression.data, regression.basis, regression.within
-    units, weights = sample.units, sample.weights
+    sample = regression.data
+    basis = regression.basis
+    within = regression.within
+    units = sample.units
+    weights = sample.weights
     assert units is not None and sample.periods is not None and within is not None
     layout = within.layout.without_effects
     wider = layout.with_factors(np.vstack([layout.row_factors, paths[:, sample.periods]]))
@@ -141,6 +151,7 @@ def _shifts(regression: MeanRegression, resid: Floats, paths: Floats, is_policy:
 
     net_resid = by_unit.residuals(resid[None])[0]
     shifts = _compare(regress(basis.x, resid), regress(by_unit.residuals(basis.x), net_resid))
+    is_policy = is_common_or_policy(sample)
     policies = linear_combination(basis.from_slopes.T[is_policy], basis.x)
     surviving = np.square(by_unit.residuals(policies)).sum(axis=1)
     is_factor = np.zeros_like(is_policy)
@@ -158,13 +169,17 @@ def _compare(before: tuple[Floats, Floats], after: tuple[Floats, Floats]) -> Shi
 
 
 def missed_by_mean_group(estimator: Estimator, factors: FactorFit) -> Shifts | None:
-    """Compare a mean group's least squares with and without the factors in its residuals."""
-    sample, regression = estimator.sample, estimator.mean_counterpart
+    """Compare a mean group's least squares with and without the factors that it leaves."""
+    sample = estimator.sample
+    regression = estimator.mean_counterpart
     table = _searchable_table(sample)
     if table is None:
         return None
     assert sample.units is not None and sample.periods is not None
     paths = _paths_in(regression.resid, table, factors)
+    paths = _distinct(
+        np.vstack([paths, *_paths_in_regressors(regression, table, factors)]), factors
+    )
     if not len(paths) or estimator.min_rows + len(paths) > sample.units.sizes.min():
         return Shifts.none(len(regression.slopes))
     observed = paths[:, sample.periods]

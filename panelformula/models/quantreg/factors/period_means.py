@@ -77,7 +77,8 @@ def is_common_or_policy(sample: PanelData, staggered: bool = True) -> Bools:
     These are regressors that all units share, and dummies that mark a set of units in a set of
     periods or, with `staggered`, that switch at most once in each unit.
     """
-    units, periods = sample.units, sample.periods
+    units = sample.units
+    periods = sample.periods
     assert units is not None and periods is not None
     marked = np.zeros(len(sample.regressors), dtype=bool)
     for j, column in enumerate(sample.regressors):
@@ -113,8 +114,11 @@ def _principal_components(known: FactorFit, usable: Bools) -> PeriodMeans:
 
     The count, unless given, is the number of eigenvalues above :math:`\min(N, T)^{-1/3}`.
     """
-    sample, weights = known.sample, known.sample.weights
-    rule, periods, units = sample.factor_rule, sample.periods, sample.units
+    sample = known.sample
+    weights = known.sample.weights
+    rule = sample.factor_rule
+    periods = sample.periods
+    units = sample.units
     assert rule is not None and periods is not None and units is not None
     mass = bin_sums(periods, weights)
     shares = mass / mass.sum()

@@ -122,15 +122,15 @@ def spectrum(
         whitened, so it keeps its whole strength.
     """
     n_units, n_periods = np.subtract(table.shape, factors.n_fitted)
-    most = min(MAX_FACTORS, min(n_units, n_periods) // 3)
-    if most < 1 or not values.any():
+    max_count = min(MAX_FACTORS, min(n_units, n_periods) // 3)
+    if max_count < 1 or not values.any():
         return Spectrum(np.empty(0), 0)
     by_unit = np.ones((int(bool(period_effects(factors.sample))), table.shape[0]))
     if loadings is not None:
         by_unit = np.vstack([by_unit, loadings])
     gram = _smaller_gram(_whitened(table, values, factors.common_paths, by_unit, signal))
-    eigenvalues = np.linalg.eigvalsh(gram)[: -most - 2 : -1].clip(1e-12 * gram.trace())
-    ranks = np.arange(1, most + 1)
+    eigenvalues = np.linalg.eigvalsh(gram)[: -max_count - 2 : -1].clip(1e-12 * gram.trace())
+    ranks = np.arange(1, max_count + 1)
     rest = (gram.trace() - eigenvalues[:-1].cumsum()).clip(1e-12 * gram.trace())
     variances = rest / ((n_units - ranks) * (n_periods - ranks))
     strengths = eigenvalues[:-1] / (variances * (np.sqrt(n_units) + np.sqrt(n_periods)) ** 2)
@@ -159,7 +159,7 @@ def _whitened(
     if table.is_observed is not None:
         white *= table.is_observed
     variances = np.square(white)
-    by_period = np.ones(table.shape[1])
+    by_period: Floats = np.ones(table.shape[1])
     for _ in range(_SWEEPS):
         by_unit = _reciprocal(variances @ by_period)
         by_period = _reciprocal(by_unit @ variances)
