@@ -117,6 +117,13 @@ class PanelData:
         return distinct
 
     @cached_property
+    def repeats_periods(self) -> bool:
+        """Whether some unit has several observations in one period."""
+        if self.units is None or self.periods is None:
+            return False
+        return bool(np.any((np.diff(self.units.codes) == 0) & (np.diff(self.periods) == 0)))
+
+    @cached_property
     def _rectangular(self) -> bool:
         """Whether every unit has the same periods."""
         if self.units is None or self.periods is None or not self.units.length:

@@ -60,6 +60,9 @@ class FactorChoice:
     def missed(self) -> Shifts | None:
         """How the slopes move once the factors that this fit leaves are removed."""
         estimator = self.estimator
+        if estimator.sample.repeats_periods:
+            # Factors are looked for in a table with one cell for each unit and period.
+            return None
         factors = estimator.factors or FactorFit.known(estimator.sample)
         if not estimator.kind.common_slopes:
             return missed_by_mean_group(estimator, factors)
