@@ -24,6 +24,8 @@ _MAX_STEPS = 30
 # The trust radius after a step that lowers the loss, and after one that does not.
 _WIDEN = 1.5
 _NARROW = 0.25
+# Past this share of the units, evaluating them all is quicker than picking out those that moved.
+_MOST_UNITS = 0.4
 
 
 class Point(NamedTuple):
@@ -82,7 +84,10 @@ class UnitProfiler:
         """Fill in each point from its residuals, moving units until their mean scores are small."""
         units = self.layout.units
         limits = [tol * self.unit_weights for tol in tols]
-        restless = list(map(self._evaluate, points, limits))
+        restless = []
+        for point, limit in zip(points, limits, strict=True):
+            self._evaluate(point)
+            restless.append(np.flatnonzero(self.largest_scores(point.unit_sums) > limit))
         counts = [len(chosen) for chosen in restless]
         if units is None or not any(counts):
             return
@@ -104,25 +109,31 @@ class UnitProfiler:
         terms = self.kernel.loss(z, q, out)
         return np.multiply(terms, weights[0], out=terms) if weights else terms
 
-    def _evaluate(self, point: Point, limits: Floats) -> Ints:
-        """Fill in a point, and return the units whose summed scores exceed their `limits`."""
+    def _evaluate(self, point: Point) -> None:
+        """Fill in a point from its residuals."""
         for rows, units, chunk in self.layout.chunks:
             weights = [array[rows] for array in self._uneven_weights]
             terms = self._terms(point.q, point.z[rows], *weights, out=point.terms[:, rows])
             if chunk.units:
                 point.unit_sums[:, units] = _sum_by_unit(chunk, terms)
-        return np.flatnonzero(self.largest_scores(point.unit_sums) > limits)
 
     def _move(self, point: Point, chosen: Ints, shifts: Floats) -> None:
         """Change the chosen units' loadings by `shifts`, (k, chosen)."""
         assert self.layout.units is not None
+        if len(chosen) > _MOST_UNITS * len(self.unit_weights):
+            all_shifts = np.zeros((len(shifts), len(self.unit_weights)))
+            all_shifts[:, chosen] = shifts
+            for rows, units, chunk in self.layout.chunks:
+                point.z[rows] -= chunk.unit_fit(all_shifts[:, units])
+            self._evaluate(point)
+            return
         for run in self.layout.unit_runs(chosen):
-            units = chosen[run]
-            part, (z, *weights) = self.layout.take_units(units, point.z, *self._uneven_weights)
+            members = chosen[run]
+            part, (z, *weights) = self.layout.take_units(members, point.z, *self._uneven_weights)
             z -= part.unit_fit(shifts[:, run])
             terms = self._terms(point.q, z, *weights)
-            self.layout.units.put(units, (point.z, z), (point.terms, terms))
-            point.unit_sums[:, units] = _sum_by_unit(part, terms)
+            self.layout.units.put(members, (point.z, z), (point.terms, terms))
+            point.unit_sums[:, members] = _sum_by_unit(part, terms)
 
     def _descend(
         self, moving: _MovingUnits, unit_sums: Floats, unit_weights: Floats, limits: Floats

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -103,12 +104,15 @@ class Plan:
         positions = np.arange(len(params)) if vectors is None else vectors
         n_terms = params.shape[1]
         n_cells = 0 if covariance.resamples else covariance.clusters.n_cells
-        sums = np.zeros((len(positions), n_terms, n_cells))
+        sums = np.empty((len(positions), n_terms, n_cells))
         excess = np.zeros(sums.shape)
         offsets = np.zeros((len(positions), n_terms, n_terms))
         if covariance.resamples:
             return Measure(params[positions], sums, excess, offsets)
         sum_by_cell = covariance.clusters.adder(rows)
+        if covariance.clusters.cells is None and isinstance(rows, slice):
+            # Each observation is a cell, and no copy of its value is needed.
+            sum_by_cell = np.asarray
         sample_shares = sum_by_cell(estimator.weights) / len(estimator.weights)
 
         def record(k: int) -> None:
@@ -120,8 +124,8 @@ class Plan:
             for j, values in enumerate(influence.rows):
                 sums[k, j] = sum_by_cell(values)
             for j, density in enumerate(map(sum_by_cell, influence.curvature)):
-                density *= 1 / (density.sum() or 1.0)
-                np.subtract(density, sample_shares, out=excess[k, j])
+                np.multiply(density, 1 / (density.sum() or 1.0), out=excess[k, j])
+                excess[k, j] -= sample_shares
 
         map_threads(record, range(len(positions)), len(estimator.weights))
         return Measure(params[positions], sums, excess, offsets, sample_shares)
@@ -139,8 +143,12 @@ class Plan:
         if len(self.quantiles) <= _SMALLEST_BATCH or estimator.kind is Kind.SHRUNKEN:
             yield self.estimate([estimator])[0]
             return
-        multiple = _BATCH_OBSERVATIONS // (_SMALLEST_BATCH * len(estimator.weights))
-        size = min(_SMALLEST_BATCH * max(multiple, 1), _LARGEST_BATCH)
+        largest = np.clip(
+            _BATCH_OBSERVATIONS // len(estimator.weights), _SMALLEST_BATCH, _LARGEST_BATCH
+        )
+        n_batches = ceil(len(self.quantiles) / largest)
+        # Even batches, rounded up so that no thread is left idle.
+        size = 4 * ceil(len(self.quantiles) / n_batches / 4)
         progress = self.covariance.request.bootstrap.progress
         with progress_bar("Quantiles", len(self.quantiles), progress) as bar:
             for first in range(0, len(self.quantiles), size):
