@@ -151,7 +151,7 @@ class Estimates:
         """Yield the vectors one by one."""
         return map(self.vector, range(len(self.values)))
 
-    def least_df(self, gradient: Floats) -> Floats:
+    def least_df(self, gradient: Floats | Bools) -> Floats:
         """Return the fewest degrees of freedom among the estimates that each row involves."""
         return np.where(gradient != 0, self.df.ravel(), np.inf).min(axis=1)
 
@@ -190,7 +190,7 @@ class Estimates:
         if not check_flag("uniform", uniform) or n_vectors == 1:
             return np.full(n_terms, alpha)
         by_term = np.einsum("kplp->pkl", self.cov.reshape(n_vectors, n_terms, n_vectors, n_terms))
-        return np.array([hypotheses.uniform_alpha(cov, alpha) for cov in by_term])
+        return hypotheses.uniform_alphas(by_term, alpha)
 
     def bounds(self, levels: Floats, method: str = "t") -> Floats:
         r"""Return the lower and upper confidence limits, (2, K, p), at each term's ``alpha``.

@@ -88,17 +88,30 @@ def wald(effect: Floats, cov: Floats, df: float) -> Wald:
     return Wald(statistic, rank, float(fdtrc(rank, denominator, fvalue)))
 
 
-def uniform_alpha(cov: Floats, alpha: float) -> float:
-    """Return the pointwise level at which intervals hold together with chance ``1 - alpha``.
+def uniform_alphas(covariances: Floats, alpha: float) -> Floats:
+    r"""Return the pointwise levels at which each band holds with the chance ``1 - alpha``.
 
-    This is the multiplier bootstrap of the influences with normal multipliers. Given the data,
-    those sums are exactly normal with the joint covariance, so they are drawn from it directly.
-    The stream is fixed, so that the same fit always gives the same band.
+    A band's critical value is the :math:`1 - \alpha` quantile of :math:`\max_k |z_k|`, for normal
+    z with its estimates' correlations. That is the multiplier bootstrap of the influences with
+    normal multipliers. The stream is fixed, so that the same fit always gives the same band.
+
+    Parameters
+    ----------
+    covariances : (n_bands, K, K) array
+        The covariance of each band's K estimates.
     """
-    scale = np.sqrt(cov.diagonal())
-    scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(cov))) @ root
-    widest = np.quantile(np.abs(draws).max(axis=1), 1 - alpha)
-    return float(np.clip(p_values(widest, np.inf), alpha / len(cov), alpha))
+    n_estimates = covariances.shape[-1]
+    normals = np.random.default_rng(0).standard_normal((_BAND_DRAWS, n_estimates)).T
+    critical = []
+    for cov in np.nan_to_num(covariances):
+        scale = np.sqrt(cov.diagonal())
+        scale[scale == 0] = 1.0
+        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        critical.append(np.quantile(np.abs(root @ normals).max(axis=0), 1 - alpha))
+    return np.clip(p_values(np.array(critical), np.inf), alpha / n_estimates, alpha)
+
+
+def uniform_alpha(cov: Floats, alpha: float) -> float:
+    """Return the pointwise level of one band, given its estimates' covariance."""
+    return float(uniform_alphas(cov[None], alpha)[0])

@@ -25,7 +25,8 @@ _MOST_DF = 1e10
 _FEWEST_CLUSTERS = 6
 # Wald's test needs this many effective clusters, and this many more for each restriction. With
 # fewer it is too timid on balanced designs (`python -m tests.replication.joint_tests tuning`).
-_AMPLE_CLUSTERS, _CLUSTERS_PER_RESTRICTION = 50, 5
+_AMPLE_CLUSTERS = 50
+_CLUSTERS_PER_RESTRICTION = 5
 # Its covariance needs this many degrees of freedom for each restriction, or it has little power.
 _DF_PER_RESTRICTION = 4
 # Unequal clusters shift its statistic. A shift of this many standard deviations takes 5% to 7%.
@@ -102,7 +103,8 @@ def joint_test(estimates: Estimates, restrictions: Restrictions, hypothesis: str
         n_restrictions = rank if covered else _count_restrictions(estimates, matrix, gap)
         pvalue, method = _pvalue(estimates, matrix, gap, cov, n_restrictions, covered)
     else:
-        statistic, n_restrictions = np.nan, len(matrix)
+        statistic = np.nan
+        n_restrictions = len(matrix)
         pvalue, method = _no_test("an estimate that it involves has no standard error")
     test = JointTest(hypothesis, statistic, n_restrictions, pvalue, method)
     if np.isnan(pvalue):

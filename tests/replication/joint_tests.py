@@ -1,6 +1,7 @@
 """The size and power of joint tests, and the coverage of uniform bands.
 
     python -m tests.replication.joint_tests {tuning,random,estimators,covariances,corrected}
+    python -m tests.replication.joint_tests projections
     python -m tests.replication.joint_tests real --folder FOLDER
 
 The regressors and weights of a design stay fixed, and the outcome is noise: autoregressive at 0.5,
@@ -174,6 +175,12 @@ def corrected_designs():
         yield replace(design, correction=correction, quantiles=(0.25, 0.75))
 
 
+def projection_designs():
+    for j, (options, shocks) in enumerate([({"cluster": "id"}, 0), ({}, 0), ({}, 0.7)]):
+        design = random_design(400 + j, 50, 1, ["regressors"], periods=(25, 40))
+        yield replace(design, options=options, shocks=shocks)
+
+
 def real_designs(folder):
     def read(name, unit, weights=None):
         data = pd.read_csv(Path(folder) / f"{name}.csv").rename(columns={unit: "id", "year": "t"})
@@ -218,6 +225,25 @@ def under_alternatives(design, rng):
     return pvalues
 
 
+def projection_band_covers(design, rng):
+    """Return the share of terms whose band over five horizons holds zero throughout."""
+    data = design.data.assign(y=design.outcome(rng))
+    formula = f"y ~ {design.terms} | {design.effects}"
+    model = pfm.local_projections(formula, data, range(5), weights="w", time="t", estimator="exact")
+    table = model.fit(0.5, **design.options).tidy(uniform=True)
+    return (table["conf_low"] * table["conf_high"] < 0).groupby(table["term"]).all().mean()
+
+
+def projection_study(design, panels, power_panels, seed=0, jobs=1):
+    covered = repeat(partial(projection_band_covers, design), panels, seed, jobs)
+    return {
+        "design": design.name + (", common shocks" if design.shocks else ""),
+        "clustered by": design.options.get("cluster", ""),
+        "units": design.data["id"].nunique(),
+        "band": covered.mean(),
+    }
+
+
 def rejected(pvalues):
     return np.nan if np.isnan(pvalues).all() else np.mean(pvalues < 0.05)
 
@@ -249,6 +275,7 @@ if __name__ == "__main__":
         "estimators": estimator_designs,
         "covariances": covariance_designs,
         "corrected": corrected_designs,
+        "projections": projection_designs,
         "real": lambda: real_designs(given.folder),
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -260,8 +287,9 @@ if __name__ == "__main__":
     parser.add_argument("--only", type=int, nargs="*", help="the numbers of the designs to run")
     given = parser.parse_args()
     designs = list(families[given.family]())
+    measure = projection_study if given.family == "projections" else study
     for position, j in enumerate(given.only or range(len(designs))):
-        row = study(designs[j], given.panels, given.power, 2 * j, given.jobs)
+        row = measure(designs[j], given.panels, given.power, 2 * j, given.jobs)
         if position == 0:
             print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
         cells = (f"{value:.3g}" if isinstance(value, float) else value for value in row.values())

@@ -275,7 +275,8 @@ def _refit(
     tested = np.flatnonzero(restrictions.any(axis=(0, 2))).tolist()
     starts = {k: estimates[k].resid + shifts[k] for k in tested}
     bandwidth = float(np.mean([sample.bandwidth(resid, 1 / 5) for resid in starts.values()]))
-    scores, density = {}, np.zeros(len(weights))
+    scores = {}
+    density: Floats = np.zeros(len(weights))
     for k, resid in starts.items():
         free = null_space(np.linalg.qr(restrictions[:, k], mode="r"), rcond=1e-9)
         layout = replace(estimator.effects, x=free.T @ estimator.basis.x)
