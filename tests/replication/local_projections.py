@@ -1,9 +1,8 @@
 """Bias and coverage of local projections, as a Markdown table.
 
-    python -m tests.replication.local_projections choose [replications]   # compares corrections
-    python -m tests.replication.local_projections report [replications]   # the default, elsewhere
+    python -m tests.replication.local_projections [replications]
 
-The default correction was chosen on the first set of designs, and never on the second.
+The default correction was developed on other designs than these.
 """
 
 import sys
@@ -39,7 +38,8 @@ class Design(NamedTuple):
 
     @property
     def formula(self):
-        return f"y ~ x{' + lag(y)' * bool(self.phi or self.cumulative)} | {self.effects}"
+        lag = " + lag(y)" if self.phi or self.cumulative else ""
+        return f"y ~ x{lag} | {self.effects}"
 
     def draw(self, rng):
         shape = (self.periods + BURN_IN, self.units)
@@ -66,18 +66,13 @@ class Design(NamedTuple):
     def truth(self):
         """Return the response by quantile and horizon: exact, or with risk from a long panel."""
         if self.risk:
-            long = self._replace(units=100, periods=4000).draw(np.random.default_rng(0))
+            long = self._replace(units=100, periods=2000).draw(np.random.default_rng(0))
             return responses(self.fit(long).tidy())["estimate"].to_numpy()
         path = [sum(self.phi ** (h - j) * self.rho**j for j in range(h + 1)) for h in HORIZONS]
         return np.tile(path, len(QUANTILES))
 
 
-CHOOSE = {
-    "persistent regressor": Design(50, 40, 0.8),
-    "shock, lagged outcome": Design(50, 40, 0.0, 0.8),
-    "both persistent": Design(80, 30, 0.5, 0.5),
-}
-REPORT = {
+DESIGNS = {
     "persistent regressor, skewed errors": Design(40, 60, 0.7, errors="skewed"),
     "cumulative, period effects": Design(
         60, 40, 0.3, 0.7, 0.3, cumulative=True, effects="id + year"
@@ -85,6 +80,7 @@ REPORT = {
     "common shocks, no period effects": Design(30, 60, 0.5, 0.4, 0.3),
     "growth at risk": Design(40, 50, 0.6, 0.3, risk=-0.25),
     "short and persistent": Design(150, 24, 0.9),
+    "short, lagged outcome, skewed errors": Design(120, 20, 0.7, 0.6, errors="skewed"),
 }
 
 
@@ -92,56 +88,42 @@ def responses(tidy):
     return tidy[tidy["term"] == "x"]
 
 
-def one_by_one(design, data):
-    """Return what ``bias_corrected()`` makes of each horizon when it is an ordinary regression."""
-    tables = [
-        pfm.quantreg(f"lead(y, {h}) ~{design.formula.partition('~')[2]}", data)
-        .fit(QUANTILES, cov_type="driscoll-kraay")
-        .bias_corrected()
-        .tidy()
-        for h in HORIZONS
-    ]
-    return pd.concat(tables).sort_values("q", kind="stable")
+def record(design, truth, seed):
+    """Return the error of each estimate, whether its intervals cover, and if there is a caveat."""
+    plain = design.fit(design.draw(np.random.default_rng([seed, design.units, design.periods])))
+    corrected = plain.bias_corrected()
+    records = []
+    for table in (plain.tidy(), corrected.tidy(), corrected.tidy(uniform=True)):
+        rows = responses(table)
+        covered = (rows["conf_low"] <= truth) & (truth <= rows["conf_high"])
+        warned = np.full(len(rows), bool(corrected.caveats))
+        records.append([rows["estimate"] - truth, covered, warned])
+    return np.array(records, dtype=float).reshape(3, 3, len(QUANTILES), len(HORIZONS))
 
 
-def study(name, design, replications, compare):
-    """Yield a row for each correction and quantile."""
-    truth, found = design.truth(), {}
-    for seed in range(replications):
-        data = design.draw(np.random.default_rng([seed, design.units, design.periods]))
-        plain = design.fit(data)
-        corrected = plain.bias_corrected()
-        tables = {"none": plain.tidy(), "jackknife": corrected.tidy()}
-        if compare:
-            tables["as in quantreg"] = one_by_one(design, data)
-        else:
-            tables["band"] = corrected.tidy(uniform=True)
-        for method, table in tables.items():
-            rows = responses(table)
-            covered = (rows["conf_low"] <= truth) & (truth <= rows["conf_high"])
-            found.setdefault(method, []).append([rows["estimate"] - truth, covered])
-    shape = (replications, 2, len(QUANTILES), len(HORIZONS))
-    found = {method: np.reshape(np.array(each, float), shape) for method, each in found.items()}
-    band = found.pop("band", None)
+def summarize(name, records):
+    """Yield a row for each quantile."""
+    design = DESIGNS[name]
     for k, q in enumerate(QUANTILES):
-        for method, values in found.items():
-            bias, coverage = values[:, :, k].mean(axis=0)
-            row = {"design": name, "N, T": f"{design.units}, {design.periods}", "q": q}
-            row |= {"correction": method, f"bias, h = {HORIZONS[-1]}": f"{bias[-1]:+.2f}"}
-            row |= {f"h = {h}": f"{c:.2f}" for h, c in zip(HORIZONS, coverage, strict=True)}
-            if band is not None:
-                row["band"] = f"{band[:, 1, k].all(axis=1).mean():.2f}" * (method != "none")
-            yield row
+        plain, corrected, band = np.array(records)[:, :, :, k].transpose(1, 2, 0, 3)
+        row = {"design": name, "N, T": f"{design.units}, {design.periods}", "q": q}
+        row["bias before"] = f"{plain[0, :, -1].mean():+.2f}"
+        row["bias after"] = f"{corrected[0, :, -1].mean():+.2f}"
+        row["coverage before"] = f"{plain[1, :, -1].mean():.2f}"
+        for horizon, coverage in zip(HORIZONS, corrected[1].mean(axis=0), strict=True):
+            row[f"h = {horizon}"] = f"{coverage:.2f}"
+        row["band"] = f"{band[1].all(axis=1).mean():.2f}"
+        row["caveats"] = f"{corrected[2].mean():.2f}"
+        yield row
 
 
-def main(stage="report", replications=200):
-    designs = {"choose": CHOOSE, "report": REPORT}[stage]
+def main(replications=200):
+    rows = []
     with quietly():
-        rows = [
-            row
-            for name, design in designs.items()
-            for row in study(name, design, int(replications), stage == "choose")
-        ]
+        for name, design in DESIGNS.items():
+            truth = design.truth()
+            records = [record(design, truth, seed) for seed in range(int(replications))]
+            rows += summarize(name, records)
     print(pd.DataFrame(rows).to_markdown(index=False, disable_numparse=True))
 
 
