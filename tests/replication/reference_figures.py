@@ -1,7 +1,8 @@
 """Figures of other programs for the instrumented, unconditional, Mundlak and grouped estimators.
 
 Give it a folder that holds pension.csv (Chernozhukov and Hansen's extract of the 1991 SIPP),
-nlswork.csv (Stata's), men8385.csv (as in R's rifreg) and grouped.csv (R's mdqr's first example).
+nlswork.csv (Stata's), men8385.csv (as in R's rifreg), grouped.csv (R's mdqr's first example) and
+cigar.csv (R's plm's Cigar).
 """
 
 import sys
@@ -17,6 +18,20 @@ ASSETS = "net_tfa ~ inc + age + fsize + marr + pira + db + hown + educ | p401 ~ 
 TENURE = "ln_wage ~ age + I(age**2) + birth_yr + grade | tenure ~ union + wks_work + msp"
 UNIONS = "log(wage) ~ union + nonwhite + married + education + experience"
 MEANS = "ln_wage ~ age + tenure + ttl_exp + not_smsa | idcode"
+CIGARETTES = "log(sales) ~ log(price / cpi) + log(ndi / cpi) | state"
+# Slopes and standard errors: of R's rq run on each state, and for the mean of plm's pmg.
+MEAN_GROUPS = {
+    None: {
+        0.25: ((-0.5633, -0.1459), (0.0346, 0.0714)),
+        0.5: ((-0.5894, -0.1143), (0.0335, 0.0656)),
+        "mean": ((-0.5967, -0.1193), (0.0307, 0.0673)),
+    },
+    "averages": {
+        0.25: ((-0.4381, 0.4715), (0.0525, 0.0858)),
+        0.5: ((-0.4519, 0.3707), (0.0476, 0.0695)),
+        "mean": ((-0.5009, 0.4238), (0.0526, 0.0664)),
+    },
+}
 
 
 def figures(folder):
@@ -48,6 +63,16 @@ def figures(folder):
     yield from fit(
         "grouped", "y ~ treatment + i_var + g_var", "minimum-distance", wanted, unit="group"
     )
+    price, income = "log(price / cpi)", "log(ndi / cpi)"
+    cigar = pd.read_csv(Path(folder) / "cigar.csv")
+    for factors, by_quantile in MEAN_GROUPS.items():
+        model = pfm.quantreg(CIGARETTES, cigar, estimator="mean-group", factors=factors)
+        for q, (slopes, errors) in by_quantile.items():
+            result = model.fit().least_squares() if q == "mean" else model.fit(q)
+            for term, slope, error in zip((price, income), slopes, errors, strict=True):
+                name = f"cigar, factors={factors}"
+                yield "mean-group", name, term, q, result.params[term], slope, 5e-5
+                yield "mean-group", name, f"s.e. of {term}", q, result.bse[term], error, 5e-5
 
 
 if __name__ == "__main__":

@@ -19,10 +19,12 @@ from panelformula.report.numbers import brief, counted
 # ``python -m tests.replication.factors constants``.
 _WEAK = 2.5
 _CLEAR = 3.5
-# The same for an eigenvalue of the period means, over its threshold.
+# An eigenvalue of the period means, over its threshold. Under the first, another threshold could as
+# well have left it out. Past the second, or under its reciprocal, none would change the count.
+_MARGINAL_IN_MEANS = 1.5
 _CLEAR_IN_MEANS = 3.0
 # A move of a slope between neighbouring counts that matters, in least squares' standard errors.
-_FRAGILE = 1.5
+_FRAGILE = 1.25
 # The spectrum's cost grows with the cube of the table's shorter side. Up to here it is a few
 # percent of a fit, and so is spent on models that did not ask for factors.
 _CHEAP_SIDE = 300
@@ -226,7 +228,8 @@ def _means_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, F
             continue
         rule = replace(sample.factor_rule, count=other)
         refitted = type(estimator)(replace(sample, factor_rule=rule)).mean_regression
-        if other < count:
+        is_marginal = 0 < other < count and ratios[other] < _MARGINAL_IN_MEANS
+        if other < count and not is_marginal:
             # A factor that is faint in the means may still be unmistakable in the outcome.
             move = refitted.slopes - fitted.slopes
             removed = refitted.resid - fitted.resid + move @ refitted.within_regressors

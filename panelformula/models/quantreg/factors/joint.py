@@ -40,7 +40,7 @@ from panelformula.smoothing.scale import quantile, robust_scale
 
 # The logistic scale h in robust standard deviations of the residuals. At the first, the score
 # levels off near two of them, which loses about 3% of least squares' efficiency for normal errors.
-# The second is from ``python -m tests.replication.factors constants``.
+# The second keeps several residuals of each unit and period in the loss's curved part.
 _CENTRE_WIDTH = 0.75
 _QUANTILE_WIDTH = 0.3
 # Steps in which h follows the falling residuals, before it is held so that the loss can settle.
