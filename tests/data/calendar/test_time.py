@@ -85,7 +85,7 @@ def test_dates_as_day_numbers_are_refused_with_the_cause(panel):
         fit(panel.assign(year=days), "y ~ lag(x) | id")
 
 
-def test_a_period_column_that_was_passed_over_is_a_warning_for_the_jackknife(panel):
+def test_a_period_column_that_was_passed_over_is_a_warning_for_a_correction(panel):
     result = fit(panel.assign(year=panel["year"].where(panel.index > 0)))
-    with pytest.warns(pfm.InferenceWarning, match="row order.*'year' was passed over"):
+    with pytest.warns(pfm.InferenceWarning, match="no period column.*'year' was passed over"):
         result.bias_corrected()
