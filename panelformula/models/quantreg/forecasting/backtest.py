@@ -313,7 +313,7 @@ def _place_on_calendar(start: Any, panel: Panel, time: Timeline) -> int:
         if isinstance(time.labels, pd.PeriodIndex) and not isinstance(start, Real):
             start = pd.Period(start, time.labels.freq)
         elif isinstance(time.labels, pd.DatetimeIndex) and isinstance(start, str | pd.Period):
-            start = pd.Timestamp(str(start), tz=time.labels.tz)
+            start = pd.Period(start).start_time.tz_localize(time.labels.tz)
         placed = Panel(None, pd.Series([start, *time.labels], name=time.name), fitted=panel)
         assert placed.time is not None
         tick, *ticks = np.append(placed.ticks, OFF)[placed.time.codes]

@@ -164,7 +164,7 @@ def backtest(coverage: pd.DataFrame, gains: pd.DataFrame, pits: Floats | None, a
         axes[1].set(title="Coverage so far", ylabel="Share at or below the forecast")
     if pits is not None and not is_single:
         look = {"color": style.series(0)["color"], "edgecolor": "white"}
-        axes[2].hist(pits, _PIT_BINS, (0, 1), density=True, **look)
+        axes[2].hist(pits, _PIT_BINS, range=(0, 1), density=True, **look)
         axes[2].axhline(1, color="black", linewidth=0.8, linestyle=":")
         axes[2].set(title="PITs, ideally flat", xlabel="Forecast cdf at the outcome")
     style.legend(axes, entries, ax is None)
