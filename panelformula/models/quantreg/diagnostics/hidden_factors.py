@@ -11,7 +11,13 @@ from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.models.quantreg.estimators import JOINT_ESTIMATORS
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.choice import FactorChoice
-from panelformula.models.quantreg.factors.spectrum import ABOVE_NOISE, PanelTable, spectrum
+from panelformula.models.quantreg.factors.spectrum import (
+    ABOVE_NOISE,
+    PanelTable,
+    autocorrelation,
+    clipped,
+    spectrum,
+)
 from panelformula.report.numbers import brief, counted
 
 # A factor's eigenvalue over the largest that noise gives. Under the first, the factor is weak.
@@ -23,6 +29,8 @@ _CLEAR = 3.5
 # well have left it out. Past the second, or under its reciprocal, none would change the count.
 _MARGINAL_IN_MEANS = 1.5
 _CLEAR_IN_MEANS = 3.0
+# Independent errors leave residuals with a slightly negative autocorrelation, far under this.
+_PERSISTENT = 0.1
 # A move of a slope between neighbouring counts that matters, in least squares' standard errors.
 _FRAGILE = 1.25
 # The spectrum's cost grows with the cube of the table's shorter side. Up to here it is a few
@@ -203,8 +211,14 @@ def _count_is_firm(choice: FactorChoice) -> Diagnostic:
 
 def _joint_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, Floats]]:
     solver = choice.joint
+    # Errors that persist make smooth factors of their own, which look strong once they are fitted.
+    resid = solver.table.fill(clipped(solver.centre(count).resid))
+    may_be_errors = (
+        autocorrelation(solver.table, resid) > _PERSISTENT
+        and solver.left_over(count - 1).largest < _WEAK
+    )
     plausible = {
-        count - 1: solver.strength(count) < _CLEAR,
+        count - 1: may_be_errors or solver.strength(count) < _CLEAR,
         count + 1: count < solver.most_factors and solver.left_over(count).largest > ABOVE_NOISE,
     }
     for other, is_plausible in plausible.items():

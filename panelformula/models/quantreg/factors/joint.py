@@ -405,9 +405,11 @@ class JointSolver:
             return self.left_over(0).strengths
         fit = self.normalized(self.centre(count))
         common = self.table.product(fit.loadings, fit.paths)
-        return spectrum(
-            self.table, fit.resid, self.with_paths(fit.paths), fit.loadings, common
-        ).strengths
+        factors = self.with_paths(fit.paths)
+        strengths, _, eigenvalues = spectrum(self.table, fit.resid, factors, fit.loadings, common)
+        # The later factors are not noise to the earlier ones, so all are set against the same edge.
+        last = min(count, len(strengths)) - 1
+        return eigenvalues * strengths[last] / eigenvalues[last] if last >= 0 else strengths
 
     def choose_count(self) -> int:
         """Count the factors at slopes from a fit with generously many (Moon and Weidner 2015).

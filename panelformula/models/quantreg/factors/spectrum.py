@@ -78,10 +78,11 @@ def principal_paths(table: Floats, count: int) -> tuple[Floats, Floats]:
 
 
 class Spectrum(NamedTuple):
-    """The leading eigenvalues of a table, each over the largest that its noise would give."""
+    """A table's leading `eigenvalues`, and each over the largest that its noise would give."""
 
     strengths: Floats
     n_factors: int
+    eigenvalues: Floats
 
     @property
     def largest(self) -> float:
@@ -124,7 +125,7 @@ def spectrum(
     n_units, n_periods = np.subtract(table.shape, factors.n_fitted)
     max_count = min(MAX_FACTORS, min(n_units, n_periods) // 3)
     if max_count < 1 or not values.any():
-        return Spectrum(np.empty(0), 0)
+        return Spectrum(np.empty(0), 0, np.empty(0))
     by_unit = np.ones((int(bool(period_effects(factors.sample))), table.shape[0]))
     if loadings is not None:
         by_unit = np.vstack([by_unit, loadings])
@@ -135,7 +136,7 @@ def spectrum(
     variances = rest / ((n_units - ranks) * (n_periods - ranks))
     strengths = eigenvalues[:-1] / (variances * (np.sqrt(n_units) + np.sqrt(n_periods)) ** 2)
     is_last = (strengths > ABOVE_NOISE) & (eigenvalues[:-1] > _GAP * eigenvalues[1:])
-    return Spectrum(strengths, int(ranks[is_last].max(initial=0)))
+    return Spectrum(strengths, int(ranks[is_last].max(initial=0)), eigenvalues[:-1])
 
 
 def _whitened(
@@ -149,10 +150,7 @@ def _whitened(
     factors, so those directions are taken out again.
     """
     resid = table.fill(clipped(values))
-    earlier, later = _pairs(table, resid)
-    squares = np.einsum("it,it->", earlier, earlier) + np.einsum("it,it->", later, later)
-    correlation = 2 * np.einsum("it,it->", earlier, later) / (squares or 1.0)
-    correlation = np.clip(correlation, -_MAX_CORRELATION, _MAX_CORRELATION)
+    correlation = np.clip(autocorrelation(table, resid), -_MAX_CORRELATION, _MAX_CORRELATION)
     white = _quasi_differences(table, resid, correlation)
     first = paths[:, :1] * np.sqrt(1 - correlation**2)
     _project_out(white, np.hstack([first, paths[:, 1:] - correlation * paths[:, :-1]]))
@@ -172,6 +170,13 @@ def _whitened(
         white += factor * np.sqrt(by_unit)[:, None]
     white *= np.sqrt(by_period)
     return white
+
+
+def autocorrelation(table: PanelTable, resid: Floats) -> float:
+    """Return the correlation of neighbouring periods' residuals, (N, T), pooled over units."""
+    earlier, later = _pairs(table, resid)
+    squares = np.einsum("it,it->", earlier, earlier) + np.einsum("it,it->", later, later)
+    return float(2 * np.einsum("it,it->", earlier, later) / (squares or 1.0))
 
 
 def _project_out(rows: Floats, directions: Floats) -> None:
