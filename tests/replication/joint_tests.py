@@ -229,7 +229,9 @@ def projection_band_covers(design, rng):
     """Return the share of terms whose band over five horizons holds zero throughout."""
     data = design.data.assign(y=design.outcome(rng))
     formula = f"y ~ {design.terms} | {design.effects}"
-    model = pfm.local_projections(formula, data, range(5), weights="w", time="t", estimator="exact")
+    model = pfm.local_projections(
+        formula, data, horizons=range(5), weights="w", time="t", estimator="exact"
+    )
     table = model.fit(0.5, **design.options).tidy(uniform=True)
     return (table["conf_low"] * table["conf_high"] < 0).groupby(table["term"]).all().mean()
 
