@@ -66,7 +66,9 @@ class FactorChoice:
         factors = estimator.factors or FactorFit.known(estimator.sample)
         if not estimator.kind.common_slopes:
             return missed_by_mean_group(estimator, factors)
-        return missed_factors(estimator.mean_regression, factors, self.method is not None)
+        # Where the user gave the count or no factors at all, the check must cost next to nothing.
+        screen = self.method != "joint" and not self.chose_count
+        return missed_factors(estimator.mean_regression, factors, self.method is not None, screen)
 
 
 def choose_factors(estimator: type[Estimator], data: PanelData, method: str) -> FactorChoice:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelformula._typing import Bools, Floats
+from panelformula._typing import Bools, Floats, Ints
 from panelformula.base.diagnostics import RARE
 from panelformula.data.panel_data import FactorRule, PanelData
 from panelformula.inference.hypotheses import p_values
+from panelformula.linalg.basis import Basis
 from panelformula.linalg.block import BlockSolve
-from panelformula.linalg.products import inner, linear_combination
+from panelformula.linalg.groups import Groups
+from panelformula.linalg.products import gram, inner, linear_combination
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.factor_fit import FactorFit
 from panelformula.models.quantreg.factors.period_means import is_common_or_policy
@@ -34,6 +36,14 @@ _SPARSEST = 4
 # The share of a policy dummy's variation that must survive the added factors. If less does, the
 # factor is the policy itself, with an effect that differs among units.
 _POLICY_SURVIVES = 0.25
+
+# In mean absolute residuals. Normal errors never reach it.
+_OUTLIER = 10
+# A screen takes about this many observations, and at least this many units. It hands on
+# to the whole panel at this p-value.
+_SCREENED = 5_000
+_SCREENED_UNITS = 50
+_SUSPICIOUS = 0.05
 
 
 class Shifts(NamedTuple):
@@ -61,8 +71,47 @@ class Shifts(NamedTuple):
         return (np.abs(self.sizes) > _MATERIAL) & (self.p_values < RARE)
 
 
+class _Residuals(NamedTuple):
+    """A least-squares fit's residuals, (n,), and its orthonormal regressors, (r, n)."""
+
+    factors: FactorFit
+    resid: Floats
+    x: Floats
+    basis: Basis
+    lag_columns: Ints
+
+    @classmethod
+    def of(cls, regression: MeanRegression, factors: FactorFit) -> "_Residuals":
+        """Read a regression. With a lagged outcome, its Nickell bias is removed first."""
+        resid = regression.adjusted.resid if regression.lags else regression.resid
+        if regression.within and np.abs(resid).max() > _OUTLIER * np.abs(resid).mean():
+            # An outlier shifts its whole unit and period, which would look like a factor.
+            resid = regression.within.residuals(clipped(resid)[None])[0]
+        return cls(factors, resid, regression.basis.x, regression.basis, regression.lags.columns)
+
+    def thinned(self) -> "_Residuals | None":
+        """Return every so many units in order of their residuals' size, if the panel is large."""
+        sample = self.factors.sample
+        units = sample.units
+        assert units is not None and sample.periods is not None
+        step = min(len(self.resid) // _SCREENED, units.count // _SCREENED_UNITS)
+        if step < 2:
+            return None
+        chosen = np.sort(np.argsort(units.sum(self.resid**2))[step // 2 :: step])
+        rows = units.rows(chosen)
+        part = sample.take(rows, Groups(units.sizes[chosen]))
+        if part.periods is None or part.periods.max() < sample.periods.max():
+            return None
+        factors = replace(self.factors, sample=part)
+        return self._replace(factors=factors, resid=self.resid[rows], x=self.x.take(rows, axis=1))
+
+    def regressors(self, chosen: Bools) -> Floats:
+        """Return some regressors net of the fixed effects and factors."""
+        return linear_combination(self.basis.from_slopes.T[chosen], self.x)
+
+
 def missed_factors(
-    regression: MeanRegression, factors: FactorFit, search_regressors: bool
+    regression: MeanRegression, factors: FactorFit, search_regressors: bool, screen: bool
 ) -> Shifts | None:
     r"""Compare least squares with and without the factors that a fit leaves (Hausman 1978).
 
@@ -75,112 +124,28 @@ def missed_factors(
 
     .. math:: d = (\tilde z' W \tilde z)^{-1} \tilde z' W u - (z' W z)^{-1} z' W u.
 
-    Its standard error is clustered by unit. Returns None if the panel is too small or sparse to
-    tell.
+    Its standard error is clustered by unit. With `screen`, a large panel passes if a sample of its
+    units shows no sign of a move. Returns None if the panel is too small or sparse to tell.
     """
-    sample = regression.data
-    basis = regression.basis
-    within = regression.within
-    table = _searchable_table(sample)
-    if table is None:
+    if not _is_searchable(regression.data):
         return None
-    assert within is not None
-    resid = regression.adjusted.resid if regression.lags else regression.resid
-    if np.abs(resid).max() > 10 * np.abs(resid).mean():
-        # An outlier shifts its whole unit and period, which would look like a factor.
-        resid = within.residuals(clipped(resid)[None])[0]
-    paths = _paths_in(resid, table, factors)
-    if search_regressors:
-        paths = np.vstack([paths, *_paths_in_regressors(regression, table, factors)])
-    if not len(paths):
-        return Shifts.none(len(basis.kept))
-    return _shifts(regression, clipped(resid), _distinct(paths, factors))
-
-
-def _searchable_table(sample: PanelData) -> PanelTable | None:
-    table = PanelTable(sample)
-    is_sparse = table.shape[0] * table.shape[1] > _SPARSEST * len(sample.outcome)
-    return None if is_sparse or min(table.shape) < _SHORTEST_SIDE else table
-
-
-def _paths_in(values: Floats, table: PanelTable, factors: FactorFit) -> Floats:
-    """Return the factors in one variable, (m, T)."""
-    count = spectrum(table, values, factors).n_factors
-    if not count:
-        return np.empty((0, table.shape[1]))
-    return principal_paths(table.fill(clipped(values)), count)[1]
-
-
-def _paths_in_regressors(
-    regression: MeanRegression, table: PanelTable, factors: FactorFit
-) -> list[Floats]:
-    """Return the factors in each regressor that is not a policy dummy or a lagged outcome."""
-    searched = regression.basis.kept & ~is_common_or_policy(regression.data)
-    searched[regression.lags.columns] = False
-    if searched.sum() > _MOST_SEARCHED:
-        return []
-    return [_paths_in(x, table, factors) for x in regression.within_regressors[searched]]
-
-
-def _distinct(paths: Floats, factors: FactorFit) -> Floats:
-    """Merge paths that several variables share, and keep at most a third of the periods' worth."""
-    if not len(paths):
-        return paths
-    _, sizes, directions = np.linalg.svd(paths, full_matrices=False)
-    return directions[sizes > 0.5][: max((paths.shape[1] - factors.layout.block_size) // 3, 1)]
-
-
-def _shifts(regression: MeanRegression, resid: Floats, paths: Floats) -> Shifts:
-    """Return the moves that loadings on these `paths` bring."""
-    sample = regression.data
-    basis = regression.basis
-    within = regression.within
-    units = sample.units
-    weights = sample.weights
-    assert units is not None and sample.periods is not None and within is not None
-    layout = within.layout.without_effects
-    wider = layout.with_factors(np.vstack([layout.row_factors, paths[:, sample.periods]]))
-    by_unit = BlockSolve(wider, weights)
-
-    def regress(z: Floats, errors: Floats) -> tuple[Floats, Floats]:
-        """Return the slopes, (p,), and each unit's influence on them, (p, N)."""
-        inverse = np.linalg.pinv(inner(z * weights, z), rcond=1e-10)
-        coefficients = inverse @ inner(z, weights * errors)
-        scores = units.sum(z, weights * (errors - linear_combination(coefficients, z)))
-        return basis.to_slopes @ coefficients, basis.to_slopes @ inverse @ scores
-
-    net_resid = by_unit.residuals(resid[None])[0]
-    shifts = _compare(regress(basis.x, resid), regress(by_unit.residuals(basis.x), net_resid))
-    is_policy = is_common_or_policy(sample)
-    policies = linear_combination(basis.from_slopes.T[is_policy], basis.x)
-    surviving = np.square(by_unit.residuals(policies)).sum(axis=1)
-    is_factor = np.zeros_like(is_policy)
-    is_factor[is_policy] = surviving < _POLICY_SURVIVES * np.square(policies).sum(axis=1)
-    return shifts._replace(p_values=np.where(is_factor, 1.0, shifts.p_values))
-
-
-def _compare(before: tuple[Floats, Floats], after: tuple[Floats, Floats]) -> Shifts:
-    """Compare two sets of slopes, (p,), each with its units' influences, (p, N)."""
-    move = after[0] - before[0]
-    errors = np.linalg.norm(before[1], axis=1)
-    t_statistics = move / (np.linalg.norm(after[1] - before[1], axis=1) + 1e-300)
-    chance = p_values(t_statistics, before[1].shape[1] - 1.0) * np.count_nonzero(errors)
-    return Shifts(move / (errors + 1e-300), np.minimum(chance, 1.0))
+    fit = _Residuals.of(regression, factors)
+    if screen and (thinned := fit.thinned()):
+        shifts = _shifts(thinned, _left_out(thinned, search_regressors))
+        if shifts.p_values.min() > _SUSPICIOUS:
+            return shifts
+    return _shifts(fit, _left_out(fit, search_regressors))
 
 
 def missed_by_mean_group(estimator: Estimator, factors: FactorFit) -> Shifts | None:
     """Compare a mean group's least squares with and without the factors that it leaves."""
     sample = estimator.sample
     regression = estimator.mean_counterpart
-    table = _searchable_table(sample)
-    if table is None:
+    if not _is_searchable(sample):
         return None
     assert sample.units is not None and sample.periods is not None
-    paths = _paths_in(regression.resid, table, factors)
-    paths = _distinct(
-        np.vstack([paths, *_paths_in_regressors(regression, table, factors)]), factors
-    )
-    if not len(paths) or estimator.min_rows + len(paths) > sample.units.sizes.min():
+    paths = _left_out(_Residuals.of(regression, factors), search_regressors=True)
+    if not len(paths) or estimator.min_rows + len(paths) > np.median(sample.units.sizes):
         return Shifts.none(len(regression.slopes))
     observed = paths[:, sample.periods]
     if sample.observed is not None:
@@ -191,3 +156,74 @@ def missed_by_mean_group(estimator: Estimator, factors: FactorFit) -> Shifts | N
         (regression.slopes, sample.units.sum(regression.influence())),
         (wider.slopes, sample.units.sum(wider.influence())),
     )
+
+
+def _is_searchable(sample: PanelData) -> bool:
+    assert sample.units is not None and sample.periods is not None
+    shape = sample.units.count, int(sample.periods.max()) + 1
+    return min(shape) >= _SHORTEST_SIDE and shape[0] * shape[1] <= _SPARSEST * len(sample.outcome)
+
+
+def _left_out(fit: _Residuals, search_regressors: bool) -> Floats:
+    """Return the factors, (m, T), in the residuals and perhaps in the regressors.
+
+    Policy dummies and lagged outcomes are not searched. A path that several variables share counts
+    once, and the paths may use up at most a third of a unit's degrees of freedom.
+    """
+    factors = fit.factors
+    table = PanelTable(factors.sample)
+    variables = [fit.resid]
+    if search_regressors:
+        searched = fit.basis.kept & ~is_common_or_policy(factors.sample)
+        searched[fit.lag_columns] = False
+        if searched.sum() <= _MOST_SEARCHED:
+            variables.extend(fit.regressors(searched))
+    paths = [
+        principal_paths(table.fill(clipped(values)), count)[1]
+        for values in variables
+        if (count := spectrum(table, values, factors).n_factors)
+    ]
+    if not paths:
+        return np.empty((0, table.shape[1]))
+    _, sizes, directions = np.linalg.svd(np.vstack(paths), full_matrices=False)
+    return directions[sizes > 0.5][: max((table.shape[1] - factors.layout.block_size) // 3, 1)]
+
+
+def _shifts(fit: _Residuals, paths: Floats) -> Shifts:
+    """Return the moves that loadings on these `paths` bring."""
+    if not len(paths):
+        return Shifts.none(len(fit.basis.kept))
+    sample = fit.factors.sample
+    units = sample.units
+    weights = sample.weights
+    assert units is not None
+    wider = replace(fit.factors, paths=np.vstack([*fit.factors.paths, *paths]))
+    by_unit = BlockSolve(wider.layout.without_effects, weights)
+
+    def regress(z: Floats, errors: Floats) -> tuple[Floats, Floats]:
+        """Return the slopes, (p,), and each unit's influence on them, (p, N)."""
+        inverse = np.linalg.pinv(gram(z, weights), rcond=1e-10, hermitian=True)
+        coefficients = inverse @ inner(z, weights * errors)
+        scores = units.sum(z, weights * (errors - linear_combination(coefficients, z)))
+        return fit.basis.to_slopes @ coefficients, fit.basis.to_slopes @ inverse @ scores
+
+    resid = clipped(fit.resid)
+    before = regress(fit.x, resid)
+    after = regress(by_unit.residuals(fit.x), by_unit.residuals(resid[None])[0])
+    shifts = _compare(before, after)
+    if not shifts.material.any():
+        return shifts
+    is_factor = is_common_or_policy(sample)
+    policies = fit.regressors(is_factor)
+    surviving = np.square(by_unit.residuals(policies)).sum(axis=1)
+    is_factor[is_factor.copy()] = surviving < _POLICY_SURVIVES * np.square(policies).sum(axis=1)
+    return shifts._replace(p_values=np.where(is_factor, 1.0, shifts.p_values))
+
+
+def _compare(before: tuple[Floats, Floats], after: tuple[Floats, Floats]) -> Shifts:
+    """Compare two sets of slopes, (p,), each with its units' influences, (p, N)."""
+    move = after[0] - before[0]
+    errors = np.linalg.norm(before[1], axis=1)
+    t_statistics = move / (np.linalg.norm(after[1] - before[1], axis=1) + 1e-300)
+    chance = p_values(t_statistics, before[1].shape[1] - 1.0) * np.count_nonzero(errors)
+    return Shifts(move / (errors + 1e-300), np.minimum(chance, 1.0))
