@@ -98,16 +98,16 @@ def local_projections(
     sample = {"unit": unit, "time": time, "step": step, "weights": weights, "subset": subset}
     models = {}
     for horizon in horizons:
-        if not horizon and not cumulative and parsed.outcome.expr in map(str, parsed.regressors):
-            raise OptionError(
-                "The outcome is itself a regressor, so at horizon 0 it would explain itself. "
-                "To fit this model, start horizons= at 1."
-            )
         with naming_horizon(horizon):
             shifted = at_horizon(formula, horizon, cumulative)
             models[horizon] = build_model(
                 shifted, table, namespace, factors, estimator, missing=missing, **sample
             )
+    if 0 in models and not cumulative and parsed.outcome.expr in models[0].exog_names:
+        raise OptionError(
+            "The outcome is itself a regressor, so at horizon 0 it would explain itself. To fit "
+            "this model, start horizons= at 1."
+        )
     return LocalProjections(parsed.text, parsed.outcome.expr, cumulative, models)
 
 

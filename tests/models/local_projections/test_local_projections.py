@@ -46,6 +46,55 @@ def test_the_default_removes_the_bias_that_grows_with_the_horizon():
     assert any("can miss the Nickell bias" in str(each.message) for each in caught)
 
 
+def test_the_default_holds_in_a_short_persistent_panel_with_honest_standard_errors():
+    design, truth, statistics = Design(150, 20, 0.85), 0.85**5, []
+    for seed in range(20):
+        data = design.draw(np.random.default_rng(seed))
+        model = pfm.local_projections("y ~ x | id", data, horizons=[5], estimator="moments")
+        with quietly():
+            mean = model.fit(cluster="id")[5].least_squares()
+            corrected = mean.bias_corrected()
+        assert truth - mean.params["x"] > 5 * mean.bse["x"]
+        statistics.append((corrected.params["x"] - truth) / corrected.bse["x"])
+    assert abs(np.mean(statistics)) < 0.6 and 0.6 < np.std(statistics) < 1.4
+
+
+def test_horizon_zero_of_a_dynamic_model_is_corrected_as_quantreg_would(panel):
+    formula = "y ~ x + lag(y) | id"
+    with quietly():
+        projection = pfm.local_projections(formula, panel, horizons=[0]).fit(cluster="id")
+        same(projection.bias_corrected()[0], pfm.quantreg(formula, panel).fit().bias_corrected())
+
+
+def test_a_change_of_regime_is_not_taken_for_bias():
+    data = make_panel(20, 60)
+    early = data["year"] < 2020
+    data["x"] *= np.where(early, 0.4, 1)
+    data["y"] = np.where(early, 1, -1) * data["x"] + np.random.default_rng(1).normal(size=len(data))
+    with quietly():
+        plain = pfm.local_projections("y ~ x | id", data, horizons=[0]).fit(cluster="id")
+        moves = [plain.bias_corrected(method)[0].bias["x"] for method in ("auto", "jackknife")]
+    assert abs(moves[0]) < 0.5 * plain[0].bse["x"] < 2 * plain[0].bse["x"] < abs(moves[1])
+
+
+def test_an_omitted_lag_of_the_outcome_is_allowed_for():
+    data = Design(500, 30, 0.0, 0.7).draw(np.random.default_rng(0))
+    plain = pfm.local_projections("y ~ x | id", data, horizons=[2], estimator="exact").fit()[2]
+    with quietly():
+        assert abs(plain.bias_corrected().params["x"] - 0.49) < 0.05 < 0.49 - plain.params["x"]
+
+
+def test_the_correction_of_instrumented_least_squares_is_unbiased():
+    data = Design(600, 24, 0.8).draw(np.random.default_rng(0))
+    confounder = np.random.default_rng(1).normal(size=len(data))
+    data = data.assign(d=data["x"] + confounder, y=data["y"] + 2 * confounder)
+    with quietly():
+        mean = pfm.local_projections("y ~ 1 | id | d ~ x", data, horizons=[4]).fit(cluster="id")[4]
+        mean = mean.least_squares()
+        corrected = mean.bias_corrected()
+    assert abs(corrected.params["d"] - 0.8**4) < 2.5 * corrected.bse["d"] < -corrected.bias["d"]
+
+
 def test_a_long_horizon_in_a_short_panel_draws_a_caveat(panel):
     result = pfm.local_projections("y ~ x | id", panel, horizons=range(5)).fit()
     with pytest.warns(pfm.InferenceWarning, match="^Horizons 3, 4: The horizon is over 25%"):

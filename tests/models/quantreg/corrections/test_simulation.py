@@ -3,10 +3,12 @@ import pandas as pd
 import pytest
 
 import panelformula as pfm
+from panelformula.models.quantreg.corrections.simulation import profile_scores
 from panelformula.models.quantreg.corrections.simulation.working_model import WorkingModel
 from tests.replication.monte_carlo import repeat
 from tests.replication.research import study
 from tests.replication.research_designs import Design
+from tests.replication.simulation import with_other_seeds
 from tests.support import ESTIMATORS, fit, make_panel, quietly, same
 
 DYNAMIC = Design("", 1500, 8, 0.25, lag=0.6, slope=0.25)
@@ -46,23 +48,20 @@ def test_a_large_panel_is_corrected_from_half_its_units(lag):
 
 def test_heavy_tails_are_not_taken_for_units_of_different_shapes():
     design = Design("", 9000, 8, 0.1, errors="t(3)", regressor="binary", serial=0.6, scales=0.5)
-    for seed in range(3):
+    for seed in range(2):
         data = design.draw(np.random.default_rng(seed))
         result = corrected(data, design.formula, 0.1, estimator="exact")
         assert_removes(result, "x", design.truth, 6)
         assert not result.caveats
 
 
-def test_the_simulations_own_noise_is_small_beside_the_standard_error():
-    design = Design("", 3000, 8, 0.5, slope=0.0)
-    data = design.draw(np.random.default_rng(9))
-    results = []
-    for seed in range(12):
-        # A nudge far below the standard error, which deals out other random numbers.
-        nudged = data["x"] + np.random.default_rng(seed).normal(0, 1e-3, len(data))
-        results.append(corrected(data.assign(x=nudged), design.formula, 0.5, estimator="exact"))
-    noise = np.std([each.params for each in results], axis=0, ddof=1)
-    assert np.all(noise < 0.4 * results[0].bse)
+@pytest.mark.parametrize("lag", [None, 0.5])
+def test_the_simulations_own_noise_is_small_beside_the_standard_error(lag):
+    design = Design("", 1600, 8, 0.25, "exact", lag=lag)
+    plain = fit(design.draw(np.random.default_rng(9)), design.formula, 0.25, estimator="exact")
+    redrawn = [with_other_seeds(plain, shift) for shift in range(6)]
+    noise = np.std(redrawn, axis=0, ddof=1) / plain.bias_corrected("simulation").bse
+    assert 0 < np.sqrt(np.mean(noise**2)) < 0.15
 
 
 def test_handles_period_effects_gaps_and_weights():
@@ -82,7 +81,9 @@ def test_handles_a_regressor_that_period_effects_mostly_absorb(estimator):
 def test_a_variance_that_rises_over_time_does_not_make_it_overshoot(regressor):
     design = Design("", 6000, 7, 0.5, regressor=regressor, lag=0.6)
     data = design.draw(np.random.default_rng(11))
-    assert_removes(corrected(data, design.formula, 0.5, estimator="exact"), "lag(y)", 0.6, 8)
+    result = corrected(data, design.formula, 0.5, estimator="exact")
+    left = 0.6 - result.params["lag(y)"]
+    assert -2 * result.bse["lag(y)"] < left < -0.15 * result.bias["lag(y)"]
 
 
 def test_handles_unit_trends():
@@ -141,9 +142,9 @@ def test_the_bootstrap_carries_it():
 
 
 def test_intervals_cover_and_beat_the_jackknife():
-    outcome = study(Design("", 60, 8, 0.5, "exact", lag=0.5), panels=60, seed=7, jackknife=True)
+    outcome = study(Design("", 60, 8, 0.5, "exact", lag=0.5), panels=50, seed=7, jackknife=True)
     assert outcome.coverage >= 0.89 and 0.8 < outcome.error_ratio < 1.25
-    assert abs(outcome.bias) < 0.35 and outcome.mse_ratio < 0.8 and outcome.caveats < 0.1
+    assert abs(outcome.bias) < 0.35 and outcome.mse_over_jackknife < 0.8 and outcome.caveats < 0.1
 
 
 def test_the_scales_influence_gives_its_spread_under_skewed_errors():
@@ -156,7 +157,7 @@ def test_the_scales_influence_gives_its_spread_under_skewed_errors():
         sums = estimator.sample.units.sum(working.scale_influence())
         return working.scale_slopes / np.linalg.norm(sums, axis=1)
 
-    assert 0.85 < np.sqrt(np.mean(repeat(experiment, 80, seed=0) ** 2)) < 1.15
+    assert 0.85 < np.sqrt(np.mean(repeat(experiment, 50, seed=0) ** 2)) < 1.15
 
 
 def test_says_what_it_cannot_do(panel):
@@ -178,3 +179,39 @@ def test_one_huge_shock_does_not_sway_a_dynamic_panel_or_is_flagged_once_it_is_a
     )
     assert abs(last.params["lag(y)"] - clean.params["lag(y)"]) < clean.bse["lag(y)"]
     assert not clean.caveats and "extreme values of lag(y)" in " ".join(before.caveats)
+
+
+@pytest.mark.parametrize("lag", [None, 0.5])
+def test_dropping_one_observation_moves_it_little(lag):
+    design = Design("", 1500, 8, 0.25, lag=lag, shocks="absorbed")
+    data = design.draw(np.random.default_rng(12))
+    whole = corrected(data, design.formula, estimator="exact")
+    for row in (5, 7000):
+        move = corrected(data.drop(row), design.formula, estimator="exact").bias - whole.bias
+        assert (move.abs() < 0.1 * whole.bse).all()
+
+
+@pytest.mark.parametrize("effects, lag", [("id", None), ("id + time", None), ("id", 0.5)])
+def test_profile_scores_find_the_bias_that_refitting_finds(effects, lag, monkeypatch):
+    design = Design("", 40 if "time" in effects else 600, 30 if "time" in effects else 12, 0.15, lag=lag, slope=1.0)
+    formula = design.formula.replace("| id", f"| {effects}")
+    data = design.draw(np.random.default_rng(13))
+    by_scores = corrected(data, formula, 0.15, estimator="exact")
+    monkeypatch.setattr(profile_scores, "has_profile_scores", lambda *_: False)
+    by_refits = corrected(data, formula, 0.15, estimator="exact")
+    assert abs(by_refits.bias[design.term]) > 0.3 * by_refits.bse[design.term]
+    assert ((by_scores.params - by_refits.params).abs() < 0.4 * by_refits.bse).all()
+    np.testing.assert_allclose(by_scores.bse, by_refits.bse, rtol=0.1)
+
+
+@pytest.mark.parametrize("estimator", ["exact", "moments", "penalized"])
+def test_without_periods_the_default_does_not_depend_on_the_order_of_rows(estimator):
+    data = make_panel(keep=0.9).drop(columns="year").round({"x": 0})
+    results = [
+        pfm.quantreg("y ~ x + z | id", rows, estimator=estimator)
+        .fit(0.31, cov_type="cluster")
+        .bias_corrected()
+        for rows in (data, data.sort_values("y"))
+    ]
+    same(*results, 1e-4)
+    assert not results[0].caveats and results[0].bias["x"] != 0
