@@ -58,12 +58,15 @@ def persistence_reproduced(adjusted: Adjusted) -> Diagnostic:
 def regressors_reproduced(adjusted: Adjusted) -> Diagnostic:
     """Check the same of the autoregression behind a projection's correction."""
     return Diagnostic(
-        "regressors-too-persistent",
-        "an autoregression reproduces the regressors",
-        passed=adjusted.shortfall < _UNSOLVED,
-        message="The regressors are too persistent for the correction's model of them, so part of "
-        "the Nickell bias remains.",
-        remedies=(Remedy("use changes of trending regressors, with diff(), in place of levels"),),
+        "regressor-dynamics",
+        "an autoregression describes the regressors",
+        passed=adjusted.shortfall < 2 * MATERIAL,
+        message="The correction takes the regressors to follow a first-order autoregression, and "
+        "they do not, so it may be off by more than a standard error.",
+        remedies=(
+            Remedy("add lags of the regressors"),
+            Remedy("put diff() around a regressor that trends"),
+        ),
         statistic=adjusted.shortfall,
     )
 

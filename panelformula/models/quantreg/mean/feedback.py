@@ -38,6 +38,8 @@ _SLOWEST_CONTRACTION = 0.8
 _MANY_REGRESSORS = 20
 # For derivatives. The regressors are orthonormal, so their autoregression has no units.
 _NUDGE = 1e-6
+# Shocks with less of a regressor's variance than this are rounding: it is a lag or a trend.
+_SURPRISING = 1e-3
 # The earlier shocks that an error may hold: up to two years of quarters, and a quarter of a unit.
 _MOST_EARLIER_SHOCKS = 8
 
@@ -179,6 +181,25 @@ class Autoregression:
             matrix = improved
         return best
 
+    def leftover_correlation(self) -> float:
+        """Return the largest clear autocorrelation in a regressor's shocks, or zero if none is.
+
+        It shows that one lag does not describe the regressors. Demeaning alone gives -1/T.
+        """
+        units = self.units
+        follows = np.diff(self.rows, append=-1) == 1
+        follows[units.starts[1:] - 1] = False
+        share_of_pairs = units.sum(follows.astype(float)) / (units.sizes * (units.sizes - 1) + 1e-9)
+        largest = 0.0
+        for shocks in self.shocks:
+            squares = units.sum(shocks, self.weights * shocks)
+            if squares.sum() > _SURPRISING * self.weights.sum():
+                products = units.sum(shocks * follows, self.weights * np.roll(shocks, -1))
+                products += share_of_pairs * squares
+                if z_test(products.sum(), products)[1] * len(self.matrix) < RARE:
+                    largest = max(largest, abs(products.sum() / squares.sum()))
+        return largest
+
     def nudged(self) -> tuple[Ints, Floats]:
         """Return the entries of A that count as uncertain, and a stack of A with each one moved."""
         m = len(self.matrix)
@@ -306,7 +327,9 @@ class ProjectionEquations:
         unsolved = Statistic.from_terms(to_slopes @ rows, regression.data.weights)
         errors = np.linalg.norm(regression.units.sum(unsolved.rows), axis=1) + 1e-300
         slopes = Statistic(regression.slopes + to_slopes @ change, unsolved.rows)
-        return Adjusted(slopes, resid, float(np.max(np.abs(unsolved.value) / errors)))
+        # Autocorrelated shocks make the correction wrong by about that share of itself.
+        doubt = dynamics.leftover_correlation() * np.abs(to_slopes @ change)
+        return Adjusted(slopes, resid, float(np.max((np.abs(unsolved.value) + doubt) / errors)))
 
 
 def without_horizon_bias(regression: "MeanRegression", horizon: int) -> Adjusted:

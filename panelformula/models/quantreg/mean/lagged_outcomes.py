@@ -143,7 +143,7 @@ def _exact_fits(values: Floats, past: Floats) -> Iterator[tuple[int, Floats]]:
     """Yield each row of `values` that `past` and a constant explain, with its coefficients."""
     values = values - values.mean(axis=1, keepdims=True)
     past = past - past.mean(axis=1, keepdims=True)
-    residuals = values - values @ np.linalg.pinv(past) @ past
+    residuals = values - values @ past.T @ np.linalg.pinv(past @ past.T, hermitian=True) @ past
     for j in np.flatnonzero(residuals.std(axis=1) < values.std(axis=1) / 2):
         resid = residuals[j]
         # Least trimmed squares: refit on the observations that agree best.

@@ -41,7 +41,7 @@ _CLIP = 5.0
 class Adjusted(NamedTuple):
     """Slopes free of Nickell bias, with their influence and residuals.
 
-    `shortfall` is how far the equations are from being solved, in standard errors.
+    `shortfall` is the bias that may be left since the model does not fit, in standard errors.
     """
 
     slopes: Statistic

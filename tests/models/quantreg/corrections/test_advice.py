@@ -114,15 +114,13 @@ def test_explosive_lags_from_a_common_trend():
 
 
 def test_persistence_not_reproduced():
-    rng = np.random.default_rng(0)
-    x, growth = rng.normal(size=(2, 400, 10))
-    for t in range(1, 10):
-        growth[:, t] += x[:, t] - x[:, t - 1] + 0.5 * growth[:, t - 1]
-    data = table(y=growth.cumsum(axis=1), x=x)
-    levels = fit("y ~ lag(y) + x | id", data).bias_corrected()
-    assert "in changes" in advice(levels, "persistence-not-reproduced").lower()
-    changes = fit("diff(y) ~ lag(diff(y)) + diff(x) | id", data).bias_corrected()
-    assert_better(levels, changes, "x", 1, "diff(x)")
+    data = table(y=autoregression(np.random.default_rng(0), (1500, 10), 0.3).cumsum(axis=1))
+    levels = fit("y ~ lag(y) | id", data).bias_corrected()
+    assert "in changes" in advice(levels, "persistence-not-reproduced")
+    # A shock's effect after one period is 1.3: the lag's slope in levels, and one more in changes.
+    changes = fit("diff(y) ~ lag(diff(y)) | id", data).bias_corrected()
+    assert miss(changes, "lag(diff(y))", 0.3) < miss(levels, "lag(y)", 1.3) / 4
+    assert not changes.caveats
 
 
 def test_persistent_errors():
@@ -232,19 +230,22 @@ def test_response_changes():
     assert_better(jackknifed(), jackknifed(subset="time >= 20"), "x", -1)
 
 
-def test_regressors_too_persistent():
+def test_regressor_dynamics():
     rng = np.random.default_rng(0)
-    growth = autoregression(rng, (600, 14), 0.5)
-    x = growth.cumsum(axis=1)
-    data = table(y=growth + rng.normal(size=x.shape), x=x)
+    x = autoregression(rng, (1500, 60), 0.6)
+    for t in range(1, 60):
+        x[:, t] += 0.6 * x[:, t - 1]
+    data = table(y=(x + rng.normal(size=x.shape))[:, -16:], x=x[:, -16:])
 
-    def corrected(term):
-        model = pfm.local_projections(f"y ~ {term} | id", data, horizons=[2], estimator="exact")
+    def corrected(terms):
+        model = pfm.local_projections(f"y ~ {terms} | id", data, horizons=[2], estimator="exact")
         return model.fit(cluster="id").bias_corrected()[2]
 
-    assert "diff()" in advice(corrected("x"), "regressors-too-persistent")
-    changes = corrected("diff(x)")
-    assert not changes.caveats and miss(changes, "diff(x)", 0.25) < 2.5 * changes.bse["diff(x)"]
+    # x is an AR(2) with coefficients 1.2 and -0.36.
+    alone, with_lag = corrected("x"), corrected("x + lag(x)")
+    assert "Add lags of the regressors" in advice(alone, "regressor-dynamics")
+    assert miss(with_lag, "x", 1.2**2 - 0.36) < 2.5 * with_lag.bse["x"] and not with_lag.caveats
+    assert miss(alone, "x", 1.2**2 / 1.36 - 0.36) > 2.5 * alone.bse["x"]
 
 
 def test_no_caveat_advises_what_the_model_already_has():

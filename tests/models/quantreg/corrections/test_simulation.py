@@ -193,7 +193,14 @@ def test_dropping_one_observation_moves_it_little(lag):
 
 @pytest.mark.parametrize("effects, lag", [("id", None), ("id + time", None), ("id", 0.5)])
 def test_profile_scores_find_the_bias_that_refitting_finds(effects, lag, monkeypatch):
-    design = Design("", 40 if "time" in effects else 600, 30 if "time" in effects else 12, 0.15, lag=lag, slope=1.0)
+    design = Design(
+        "",
+        40 if "time" in effects else 600,
+        30 if "time" in effects else 12,
+        0.15,
+        lag=lag,
+        slope=1.0,
+    )
     formula = design.formula.replace("| id", f"| {effects}")
     data = design.draw(np.random.default_rng(13))
     by_scores = corrected(data, formula, 0.15, estimator="exact")
