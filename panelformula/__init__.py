@@ -1,4 +1,9 @@
-"""Quantile regression for panel data."""
+"""Quantile regression for panel data.
+
+Each function that sets up a model, such as `quantreg`, has a folder of its name in `models`, whose
+``__init__`` says where to start reading. The covariance matrices that they share are in
+`inference`, and the kernels and bandwidths in `smoothing`.
+"""
 
 from panelformula import datasets
 from panelformula._errors import (

@@ -25,8 +25,15 @@ _DOMINANT_IN_SAMPLE, _DOMINANT_IN_SUBPANEL = 0.5, 0.85
 class Cluster(Covariance):
     r"""Sums the influence by cluster.
 
+    With :math:`\psi_g` that sum for each of G clusters, the covariance is `base.cluster_cov`:
+
+    .. math:: V = \frac{G}{G - 1} \sum_g \psi_g \psi_g'
+
+    Critical values have G - 1 degrees of freedom, or :math:`(1 / \nu - 1 / 30)^{-1}` if that is
+    positive and less, with :math:`\nu` from `satterthwaite`.
+
     Two sets of clusters give the sum of their covariances, less that of their crossing (Cameron,
-    Gelbach and Miller 2011):
+    Gelbach and Miller 2011), and the smaller G sets the degrees of freedom:
 
     .. math:: V = V_1 + V_2 - V_{12}
     """

@@ -84,17 +84,25 @@ class DriscollKraay(Covariance):
     def _cosines(self, influence: Floats, series: Floats) -> tuple[Floats, Floats]:
         r"""Return the covariance, (m, m), and each variance's degrees of freedom, (m,).
 
-        With :math:`\Lambda_j` the projection of the period sums on the j-th wave, and
-        :math:`\Lambda_{ij}` unit i's part of it, each variance is
+        The period sums :math:`\psi_t` are projected on B waves. Without gaps in the calendar,
 
-        .. math:: V_{units} + \max\Big(\sum_j \Lambda_j^2 - \sum_{i,j} \Lambda_{ij}^2, 0\Big)
+        .. math:: \Lambda_j = \sqrt{2 / B} \sum_{t=1}^T \cos\{\pi j (t - 1/2) / T\} \psi_t.
+
+        With no units the covariance is :math:`\sum_j \Lambda_j \Lambda_j'`. Otherwise let
+        :math:`\Lambda_{ij}` be unit i's part of :math:`\Lambda_j`, and :math:`V_{units}` the
+        covariance clustered by unit. Each variance is then
+
+        .. math:: V_{units} + \max\Big(\sum_j \Lambda_j^2 - \sum_{i,j} \Lambda_{ij}^2, 0\Big).
+
+        The second part keeps the correlations of :math:`\sum_j \Lambda_j \Lambda_j'`.
 
         Parameters
         ----------
         influence, series : (m, n) and (m, T) arrays
             The observations' influences, and their sums by period.
         """
-        n_cosines, units = self._n_cosines, self.data.units
+        n_cosines = self._n_cosines
+        units = self.data.units
         waves = cosine_waves(self._positions, n_cosines)
         projections = series @ waves.T
         by_wave = projections @ projections.T
@@ -106,13 +114,13 @@ class DriscollKraay(Covariance):
             counted_twice += np.square(units.sum(influence, wave[self._periods])).sum(axis=1)
         wave_variance = by_wave.diagonal()
         shared = np.maximum(wave_variance - counted_twice, 0.0)
-        kept = np.sqrt(shared / (wave_variance + 1e-300))
-        cov = by_unit + by_wave * np.outer(kept, kept)
+        shrinkage = np.sqrt(shared / (wave_variance + 1e-300))
+        cov = by_unit + by_wave * np.outer(shrinkage, shrinkage)
         # Satterthwaite's rule for the sum of the two. The cosines' noise counts in full unless they
         # show less than independent units would, and not at all once they show only half of that.
         total = cov.diagonal() + 1e-300
-        counts = np.clip(2 * wave_variance / (counted_twice + 1e-12 * total) - 1, 0.0, 1.0)
-        noise = (counts * wave_variance / total) ** 2 / n_cosines
+        wave_weight = np.clip(2 * wave_variance / (counted_twice + 1e-12 * total) - 1, 0.0, 1.0)
+        noise = (wave_weight * wave_variance / total) ** 2 / n_cosines
         noise += (by_unit.diagonal() / total) ** 2 / (units.count - 1)
         df = 1 / np.maximum(noise, 1e-300)
         return cov, np.clip(df, n_cosines, max(units.count - 1.0, n_cosines))

@@ -11,6 +11,10 @@ class Kernel(Covariance):
     r"""The observations' variance plus their autocovariances within units (Galvao and Kato 2016).
 
     .. math:: V = \sum_{i,t} \sum_{|j| \le M} (1 - |j| / T_i) \, \psi_{it} \psi_{i,t-j}'
+
+    This is their Remark 3.2, with M given by ``lags=``. The estimator supplies the influences
+    :math:`\psi` under ``plug_in=True``, and an offset that turns the term at j = 0 into its
+    paper's. Chen (2024, section 3.5) has the same sum without the weights.
     """
 
     name = "kernel"

@@ -28,12 +28,14 @@ class Curve(NamedTuple):
 def density(
     subpanels: Subpanels, at: Floats, bandwidths: Floats, kernel: DensityKernel, alpha: float
 ) -> Curve:
-    r"""Return the kernel density of one statistic (Okui and Yanagi 2020, sections 2 and 4).
+    r"""Return the kernel density of one statistic (Okui and Yanagi 2020, sections 2 and 3.4).
 
     .. math:: \hat f(x) = \frac{1}{N h} \sum_i K(z_i), \qquad z_i = \frac{x - \hat\xi_i}{h}
 
     The interval is that of the mean of :math:`[K(z_i) - \kappa L(z_i) / 2] / h`, which also removes
-    the bias of smoothing (Calonico, Cattaneo and Farrell 2018). Only K is jackknifed.
+    the bias of smoothing (Calonico, Cattaneo and Farrell 2018). :math:`\kappa` is the kernel's
+    second moment, and L a kernel for the second derivative, at the same bandwidth. The paper omits
+    the 1/2. Only K is jackknifed, and L is taken at the whole series' statistic.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-r"""The jackknife of statistics that each unit has to itself (Okui and Yanagi 2020, section 3).
+r"""The jackknife of each unit's own statistics (Okui and Yanagi 2020, section 3.3).
 
 A summary of statistics from T periods has the bias :math:`B_1 / T + B_2 / T^{3/2} + \dots`. With
 :math:`\bar\theta_m` the mean estimate over m subpanels, the two corrections are
@@ -7,6 +7,8 @@ A summary of statistics from T periods has the bias :math:`B_1 / T + B_2 / T^{3/
 
     \hat\theta^H = 2 \hat\theta - \bar\theta_2, \qquad
     \hat\theta^T = 3.536 \hat\theta - 4.072 \bar\theta_2 + 1.536 \bar\theta_3
+
+The paper names the second in its Remark 3 without giving the weights, which `cut` derives.
 """
 
 from collections.abc import Callable, Iterator

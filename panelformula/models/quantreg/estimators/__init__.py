@@ -2,6 +2,7 @@
 
 Start at `base`, which says what an estimator must supply. Those that minimise a quantile loss share
 their influence (`quantile_loss`, `sandwich`) and their formulas for the bias (`incidental_bias`).
+The influences become standard errors in `panelformula.inference.covariances`.
 """
 
 from panelformula.models.quantreg.estimators.base import Estimator

@@ -1,9 +1,10 @@
 r"""The leading bias that estimated fixed effects and factors leave in the slopes.
 
 Each function returns one term an observation, (p, n), and the terms sum to the bias. Throughout,
-:math:`d_{it}` is the slopes' response to an observation's score (`Bread.directions`), :math:`f` and
-:math:`f'` are kernel estimates of the errors' density at zero and of its slope, and :math:`w` is
-the weight.
+:math:`d_{it} = \Gamma^{-1} Z_{it}` is the slopes' response to an observation's score
+(`Bread.directions`), and :math:`w` is the weight. :math:`f = k(u / g) / g` is the kernel at the
+residual (`PlugIn.density`), and :math:`f' = k'(u / g) / g^2` its derivative in the residual
+(`PlugIn.slope`). The mean of :math:`f'` estimates *minus* the slope of the errors' density at zero.
 """
 
 from itertools import compress
@@ -31,14 +32,21 @@ def default_lags(length: float) -> int:
 def unit_effects_bias(
     estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread, lags: int
 ) -> Floats:
-    r"""Return the 1/T bias of Galvao and Kato (2016).
+    r"""Return the bias b/T of Galvao and Kato (2016, section 3.4.1).
 
     With :math:`I = 1[u \le 0]` and :math:`\bar f_i` the unit's mean density, a term is
 
     .. math:: \frac{w d_{it}}{T_i \bar f_i} \Big\{f_{it} \sum_{0 < |j| \le L} (1 - |j| / T_i)
               I_{i,t+j} + \frac{f'_{it} \omega_i}{2 \bar f_i}\Big\},
 
-    where :math:`\omega_i` is the long-run variance of :math:`I` in the unit, over L `lags`.
+    where :math:`\omega_i` is the long-run variance of :math:`I` in the unit, over L `lags`:
+
+    .. math:: \omega_i = q (1 - q) + \sum_{0 < |j| \le L} (1 - |j| / T_i)
+              \Big(\frac{1}{T_i} \sum_t I_{it} I_{i,t+j} - q^2\Big).
+
+    In the paper's notation, :math:`\bar f_i` is :math:`1 / s_i` and :math:`\omega_i` is
+    :math:`\omega^{(3)}`. Over a unit, the first part in braces gives
+    :math:`\omega^{(1)} \gamma_i - \omega^{(2)}`, and :math:`f'` gives :math:`\nu_i`.
     """
     sample = estimator.sample
     weights = estimator.weights
@@ -57,13 +65,15 @@ def unit_effects_bias(
         n_possible = np.maximum(units.sizes - lag, 0)
         covariance = n_both_below / units.sizes - q * q * n_pairs / np.maximum(n_possible, 1)
         variance += 2 * n_possible / units.sizes * covariance
-    density = units.mean(kernel.density, weights)
+    unit_density = units.mean(kernel.density, weights)
     # Half an observation near zero is the least to go on. The paper's trimming is in `kernel`.
-    usable = density * kernel.bandwidth * units.sizes > (1e-4 if estimate.tuning.paper else 0.5)
+    n_near_zero = unit_density * kernel.bandwidth * units.sizes
+    usable = n_near_zero > (1e-4 if estimate.tuning.paper else 0.5)
+    # One over the unit's effective length, which without weights is 1 / T.
     inverse_length = usable * units.sum(weights**2) / units.sum(weights) ** 2
     terms = kernel.density * neighbours_below
-    terms += kernel.slope * units.spread(variance / (2 * density))
-    return bread.directions * (weights * terms * units.spread(inverse_length / density))
+    terms += kernel.slope * units.spread(variance / (2 * unit_density))
+    return bread.directions * (weights * terms * units.spread(inverse_length / unit_density))
 
 
 def further_effects_bias(
@@ -88,7 +98,7 @@ def further_effects_bias(
 def loadings_bias(
     estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread, lags: int
 ) -> Floats:
-    r"""Return the b/T bias of Chen (2024), from the estimated loadings.
+    r"""Return the bias b/T of Chen (2024, section 3.4.1), from the estimated loadings.
 
     With :math:`F_t` the unit's factors, :math:`H_i = \sum_t w f F_t F_t'`, scores :math:`S`, and
     :math:`\Omega_i` the long-run covariance of :math:`\sum_t w S F_t` over L `lags`, a term is
@@ -125,7 +135,7 @@ def loadings_bias(
 
 
 def factors_bias(estimator: Estimator, estimate: Estimate, kernel: PlugIn, bread: Bread) -> Floats:
-    r"""Return the d/N bias of Chen (2024), from factors that are estimated from period means.
+    r"""Return the bias d/N of Chen (2024, section 3.4.1), from the factors of period means.
 
     With :math:`v_{it}` an observation's part in its period's error in the factors,
     :math:`V_t = \sum_i v_{it} v_{it}'`, and :math:`\lambda_i` and :math:`\Gamma_i` the loadings of

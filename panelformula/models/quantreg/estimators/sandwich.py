@@ -26,10 +26,12 @@ _LEAST_KEPT = 0.75
 class Bread:
     r"""How the coefficients answer to each observation's score.
 
-    .. math:: \Gamma = \sum_i w_i f_i Z_i Z_i'
+    .. math:: \Gamma = \sum_{it} w_{it} f_{it} Z_{it} Z_{it}'
 
     :math:`Z` is the residual of the layout's r orthonormal regressors on the fixed effects, under
-    the weights :math:`w f`.
+    the weights :math:`w f`. With unit effects it is the :math:`x_{it} - \gamma_i` of Galvao and
+    Kato (2016, section 3.4.1), and with factors the :math:`Z_{it}` of Chen (2024, section 3.4.1).
+    The papers take a mean where this takes a sum, so no influence or bias here is divided by n.
 
     Attributes
     ----------
@@ -62,7 +64,18 @@ class Bread:
 
 @dataclass(frozen=True)
 class PlugIn:
-    """The papers' kernel estimates at a zero residual, each of shape (n,)."""
+    r"""The papers' kernel estimates at a zero residual, from residuals u and a `bandwidth` g.
+
+    Attributes
+    ----------
+    density : (n,) array
+        :math:`k(u / g) / g`, whose mean estimates the errors' density at zero.
+    slope : (n,) array
+        :math:`k'(u / g) / g^2`. This is the kernel's slope, and its mean estimates *minus* the
+        density's.
+    below : (n,) array
+        :math:`1[u \le 0]`.
+    """
 
     bandwidth: float
     density: Floats
@@ -71,14 +84,14 @@ class PlugIn:
 
     @classmethod
     def at(cls, resid: Floats, kernel: Kernel, bandwidth: float) -> "PlugIn":
-        """Evaluate ``k(u/g)/g``, ``k'(u/g)/g^2`` and ``1[u <= 0]``."""
+        """Evaluate the estimates at these residuals, (n,)."""
         density = kernel.density(resid, bandwidth) + _FLOOR / bandwidth
         below = (resid <= 1e-7 * bandwidth).astype(float)
         return cls(bandwidth, density, kernel.slope(resid, bandwidth), below)
 
     @classmethod
     def wide(cls, estimate: Estimate, sample: PanelData, order: int) -> "PlugIn":
-        """Use the bandwidth ``2 s T^(-1/5)``, which suits one unit's density."""
+        """Use ``g = 2 s T^(-1/5)``, for one unit's density (Galvao and Kato 2016, section 4.1)."""
         scale = sample.bandwidth(estimate.resid, 0, estimate.tuning.paper)
         return cls.at(estimate.resid, KERNELS[order], 2 * scale * sample.mean_length**-0.2)
 

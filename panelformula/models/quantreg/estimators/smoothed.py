@@ -31,9 +31,13 @@ class Smoothed(Exact):
     .. math:: \min_{\alpha, \beta} \sum_{it} w_{it} \, u_{it} \{q - G(u_{it} / h)\}, \qquad
               u_{it} = y_{it} - \alpha_i - x_{it}'\beta
 
-    :math:`G(z)` is the kernel's integral from z upwards. The kernel has order 4 and
-    :math:`h = s n^{-1/7}`, where s is a robust scale of the exact fit's residuals. With factors it
-    has order 8 and :math:`h = s n^{-1/14}`.
+    This is equation (2.3) of Galvao and Kato, and (4) of Chen. :math:`G(z)` is the kernel's
+    integral from z upwards, and `smoothing.kernels` has the loss and its derivatives. The kernel
+    has order 4 and :math:`h = s n^{-1/7}`, where s is a robust scale of the exact fit's residuals.
+    With factors it has order 8 and :math:`h = s n^{-1/14}`. Under ``bandwidth="paper"``, s is the
+    residuals' standard deviation, or with factors 1.5.
+
+    The influence and the bias are those of `quantile_loss.QuantileLoss`.
     """
 
     name = "smoothed"

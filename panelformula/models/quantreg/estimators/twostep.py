@@ -6,8 +6,10 @@ the second step is
 
 .. math:: \hat\beta = \arg\min_b \sum_{it} w_{it} \rho_q(y_{it} - \hat\alpha_i - W_{it}' b).
 
-Below, :math:`d = (\sum w f W W')^{-1} W` is the second step's response to a score, f is the density
-at a zero residual, and :math:`P` projects on the fixed effects.
+Below, :math:`d = (\sum w f W W')^{-1} W` is the second step's response to a score, and :math:`P`
+projects on the fixed effects. :math:`f` is a kernel at the residual and :math:`f'` its derivative,
+as in `sandwich.PlugIn`. The paper's :math:`\hat\lambda` is :math:`\hat\theta` led by an intercept,
+which is zero there and the mean of the uncentred effects here.
 """
 
 from collections.abc import Sequence
@@ -122,8 +124,13 @@ class TwoStep(Estimator):
 
         .. math:: \psi = w \{d S - P(f d) e\} + \Big(\sum w P(f d) W'\Big) \psi_\theta,
 
-        where S is the score. A fixed effect's error is its mean residual less its mean regressors
-        times the slopes' error, so the last term is added. Chen and Huo print it with a minus.
+        where S is the score, and :math:`\psi_\theta` the influence on :math:`\hat\lambda`. The
+        result has the shape (1 + p, n). In the paper (Remark 4) this is
+        :math:`\Sigma^{-1} Z_{it} / n`, where :math:`P(f W)` is :math:`\gamma_i` and the last term
+        holds :math:`A B^{-1} \ddot x_{it} e_{it}`.
+
+        A fixed effect's error is its mean residual less its mean regressors times the slopes'
+        error, so the last term is added. Chen and Huo print it with a minus.
         """
         weights = self.weights
         score = estimate.score
@@ -164,9 +171,13 @@ class TwoStep(Estimator):
     def bias(self, estimate: Estimate) -> Statistic:
         r"""Return the bias of order 1/T (Chen and Huo 2021), and with a lagged outcome Nickell's.
 
-        With :math:`h` an observation's leverage on its fixed effects and :math:`v` their variance,
+        With :math:`m` an observation's leverage on its fixed effects and :math:`v` their variance,
 
-        .. math:: B = \Big(\sum w f h d W'\Big) (\hat\theta - \hat\beta) + \sum w f' v d / 2.
+        .. math:: \Big(\sum w f m d W'\Big) (\hat\lambda - \hat\beta) + \sum w f' v d / 2.
+
+        With unit effects alone in a balanced panel, :math:`m = 1 / T` and
+        :math:`v = \sum_t e_{it}^2 / T^2`. The first bracket is then 1/T times the identity, and the
+        whole is the paper's :math:`\hat b / T` (section 3.4).
         """
         weights = self.weights
         units = self.sample.units
@@ -188,8 +199,10 @@ class TwoStep(Estimator):
         gap = self._location - estimate.params
         gap_influence = self._location_influence() - np.asarray(self.influence(estimate).rows)
         terms = bread.directions * (weights * kernel.slope * variance / 2)
-        noise = Statistic.from_terms(terms, weights)
-        bias = Statistic(shrinkage @ gap + noise.value, shrinkage @ gap_influence + noise.rows)
+        from_variance = Statistic.from_terms(terms, weights)
+        bias = Statistic(
+            shrinkage @ gap + from_variance.value, shrinkage @ gap_influence + from_variance.rows
+        )
         regression = self.mean_regression
         if estimate.tuning.paper or not regression.lags:
             return bias

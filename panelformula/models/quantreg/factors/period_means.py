@@ -105,14 +105,20 @@ def _informative(known: FactorFit) -> Bools:
 
 
 def _principal_components(known: FactorFit, usable: Bools) -> PeriodMeans:
-    r"""Estimate factors from the `usable` regressors (Chen 2024, section 2).
+    r"""Estimate factors from the `usable` regressors (Chen 2024, section 2.2, step 1).
 
     With :math:`\bar x_t` the period means, each over its regressor's noise, and :math:`\Psi` the
     leading eigenvectors of :math:`T^{-1} \sum_t \bar x_t \bar x_t'`,
 
     .. math:: \hat f_t = \Psi' \bar x_t.
 
-    The count, unless given, is the number of eigenvalues above :math:`\min(N, T)^{-1/3}`.
+    The count, unless given, is the number of eigenvalues above :math:`\min(N, T)^{-1/3}`. The rule
+    is that of the paper's section 3.1, and the threshold that of its section 4.1.
+
+    The paper takes the means as they are. Here they are net of unit effects and observed factors.
+    With a unit intercept they are also centred, so the constant is not counted as a factor. With
+    ``standardize`` they are divided by `_noise_scales`, and each factor gets a variance of one.
+    The result's ``paths`` are the factors, (r, T).
     """
     sample = known.sample
     weights = known.sample.weights
@@ -120,6 +126,7 @@ def _principal_components(known: FactorFit, usable: Bools) -> PeriodMeans:
     periods = sample.periods
     units = sample.units
     assert rule is not None and periods is not None and units is not None
+    # A period counts by its weight, which in a balanced panel is the paper's 1/T.
     mass = bin_sums(periods, weights)
     shares = mass / mass.sum()
     x = sample.regressors[usable]
@@ -147,6 +154,7 @@ def _principal_components(known: FactorFit, usable: Bools) -> PeriodMeans:
     if known.observed_kept.any():
         means = known.net_of_known(means, mass)
 
+    # The squared singular values are the eigenvalues of the means' second moments.
     vectors, singular, _ = np.linalg.svd(means * np.sqrt(shares), full_matrices=False)
     threshold = rule.threshold or min(units.count, len(mass)) ** (-1 / 3)
     rank = int((singular > 1e-9 * singular.max(initial=float(rule.standardize))).sum())
