@@ -144,7 +144,7 @@ class Estimates:
             labels=self.labels[only],
             several=False,
             draws=None if self.draws is None else self.draws[:, only],
-            support=self._support_through(np.eye(len(self.values))[only], np.eye(len(self.terms))),
+            support=self.support and partial(_vector_support, self.support, k, len(self.values)),
         )
 
     def vectors(self) -> Iterator[Self]:
@@ -176,12 +176,8 @@ class Estimates:
             covariance=partial(_of_combinations, self.covariance, weights),
             corrected=~uses_uncorrected & self.reached.any(),
             draws=None if self.draws is None else _combine_draws(self.draws, weights),
-            support=self._support_through(np.eye(len(self.values)), weights),
+            support=self.support and partial(_combination_support, self.support, weights),
         )
-
-    def _support_through(self, vectors: Floats, weights: Floats) -> SupportOf | None:
-        """Return the support of combinations of these vectors and of these terms."""
-        return self.support and partial(_mapped_support, self.support, vectors, weights)
 
     def levels(self, alpha: float, uniform: bool) -> Floats:
         """Return each term's pointwise ``alpha``. A uniform band holds at all vectors together."""
@@ -252,11 +248,12 @@ class Estimates:
         return self.tidy(self.levels(alpha, uniform), method)
 
 
-def _mapped_support(
-    support: SupportOf, vectors: Floats, weights: Floats, matrix: Floats
-) -> Support:
-    """Write restrictions on combinations as restrictions on what was combined."""
-    return support(vectors.T @ matrix @ weights)
+def _vector_support(support: SupportOf, k: int, n_vectors: int, matrix: Floats) -> Support:
+    return support(matrix * (np.arange(n_vectors) == k)[:, None])
+
+
+def _combination_support(support: SupportOf, weights: Floats, matrix: Floats) -> Support:
+    return support(matrix @ weights)
 
 
 def _influence_support(influence: Floats, matrix: Floats) -> Support:

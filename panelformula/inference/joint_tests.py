@@ -116,6 +116,8 @@ def _pvalue(
     estimates: Estimates, matrix: Floats, gap: Floats, cov: Floats, rank: int, covered: bool
 ) -> tuple[float, str]:
     """Choose the method, and return its p-value and its name."""
+    if not cov.diagonal().any():
+        return _no_test("what is tested has no sampling error")
     df = estimates.joint_df
     if estimates.draws is not None:
         df = min(df, len(estimates.draws) - 1)
@@ -124,8 +126,6 @@ def _pvalue(
         support = estimates.support(matrix.reshape(len(matrix), *estimates.values.shape))
         if support.obstacle:
             return _no_test(support.obstacle)
-    if not cov.diagonal().any():
-        return _no_test("what is tested has no sampling error")
     if rank == 1 and covered:
         return hypotheses.wald(gap, cov, estimates.least_df(matrix).min()).pvalue, _T_TEST
     if covered and _wald_holds(rank, df, support):
