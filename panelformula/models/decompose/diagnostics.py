@@ -11,7 +11,7 @@ import numpy as np
 from panelformula._typing import Floats
 from panelformula.base.diagnostics import MATERIAL, RARE, Diagnostic, Remedy
 from panelformula.inference.estimates import Estimates
-from panelformula.inference.hypotheses import t_values
+from panelformula.inference.hypotheses import p_values, t_values
 from panelformula.models.decompose.groups import Group, log_odds
 from panelformula.smoothing.scale import effective_size
 
@@ -167,7 +167,10 @@ def _test_zero(
     difference = estimates.combine(["difference"], contrast[None])
     errors = estimates.errors[:, estimates.terms.index(yardstick)]
     sizes = np.abs(t_values(difference.values[:, 0], errors)).tolist()
-    p_values = difference.pvalues[:, 0].tolist()
-    for q, size, p_value in zip(estimates.labels, sizes, p_values, strict=True):
+    # So far into the tail of t, the noise from a limited number of draws matters.
+    assert estimates.draws is not None
+    df = min(estimates.joint_df, len(estimates.draws) - 1)
+    levels = p_values(difference.tvalues[:, 0], df).tolist()
+    for q, size, p_value in zip(estimates.labels, sizes, levels, strict=True):
         fails = p_value < RARE / len(sizes) and size > MATERIAL
         yield replace(check, passed=not fails, quantiles=(q,), statistic=size, p_value=p_value)
