@@ -1,6 +1,7 @@
 """How bad could next year be? Forecasting a tail The code of ../12-growth-at-risk.md."""
 
 import matplotlib.pyplot as plt
+import pandas as pd
 
 import panelformula as pfm
 
@@ -10,8 +11,6 @@ quantiles = [0.05, 0.25, 0.75, 0.95]
 model = pfm.quantreg("lead(jobs) ~ jobs + unem", states, unit="state")
 result = model.fit(quantiles, cov_type="driscoll-kraay")
 print(result.params.round(2))
-
-import pandas as pd
 
 cases = pd.DataFrame({"jobs": [1.0, -1.5], "unem": [5.0, 5.0]}, index=["boom", "slump"])
 forecast = result.predictive(cases)

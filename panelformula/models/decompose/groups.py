@@ -8,6 +8,7 @@ import numpy as np
 from panelformula._errors import EstimationError
 from panelformula._typing import Floats, Ints
 from panelformula.linalg.basis import orthonormalize
+from panelformula.linalg.groups import bin_sums
 from panelformula.linalg.products import gram, inner, linear_combination
 from panelformula.smoothing.scale import quantile
 
@@ -49,7 +50,7 @@ class Group:
     @property
     def cluster_weights(self) -> Floats:
         """The total weight of each cluster that has an observation in the group."""
-        totals = np.bincount(self.clusters, self.weights)
+        totals = bin_sums(self.clusters, self.weights)
         return totals[totals > 0]
 
     def quantiles(self, levels: Floats) -> Floats:

@@ -104,7 +104,8 @@ class PredictivePaths(Checked):
 
     def _paths(self, rows: Any) -> dict[str, SkewT]:
         """Return by name the chosen rows' distributions, with a row for each horizon."""
-        chosen: Ints = reduce(np.intersect1d, [each._choose(rows, limit=None) for each in self])
+        predicted = [forecast._choose(rows, limit=None) for forecast in self]
+        chosen: Ints = reduce(np.intersect1d, predicted)
         if not len(chosen):
             raise OptionError(
                 "None of these rows is predicted at every horizon. Pass the rows to predictive()."

@@ -243,7 +243,7 @@ def _unit_quantiles(
     totals = np.bincount(units, weights, wanted.max() + 1)
     # Each unit's shares add up to one, so that a light unit is not lost in the others' rounding.
     running_share = np.cumsum(weights[order] / totals[units[order]])
-    units_before = np.cumsum(totals > 0) - (totals > 0)
+    units_before: Ints = np.cumsum(totals > 0) - (totals > 0)
     targets = units_before[wanted] + quantiles[:, None] - _ROUNDING
     ranks = np.minimum(np.searchsorted(running_share, targets), len(order) - 1)
     return np.where(totals[wanted] > 0, values[order[ranks]], np.nan)

@@ -54,7 +54,10 @@ class RowLabels(NamedTuple):
 
     def names(self, rows: Ints) -> list[str]:
         """Name rows by unit and period, or by their index if those do not tell them apart."""
-        columns = [g.labels[g.codes[rows]] for g in (self.unit, self.time) if _covers(g, rows)]
+        groupings = [
+            column for column in (self.unit, self.time) if column and _covers(column, rows)
+        ]
+        columns = [grouping.labels[grouping.codes[rows]] for grouping in groupings]
         names = [", ".join(map(_printed, labels)) for labels in zip(*columns, strict=True)]
         if len(set(names)) < len(rows):
             return list(map(_printed, self.labels[rows]))
@@ -80,8 +83,8 @@ class RowLabels(NamedTuple):
         return {"": (rows[-_MAX_BARS:], pd.Index(self.names(rows[-_MAX_BARS:])))}
 
 
-def _covers(grouping: Grouping | None, rows: Ints) -> bool:
-    return grouping is not None and bool(np.all(grouping.codes[rows] >= 0))
+def _covers(grouping: Grouping, rows: Ints) -> bool:
+    return bool(np.all(grouping.codes[rows] >= 0))
 
 
 def _printed(label: Any) -> str:
@@ -106,7 +109,7 @@ def fan_chart(fans: Mapping[str, pd.DataFrame], outcome: str, ax: Any) -> "Figur
             panel.set_xlim(-1, len(fan))
         places = entries["Median"].get_xdata()
         for j in range(len(FAN) // 2):
-            low, high = values[j], values[-1 - j]
+            low, high = values[[j, -1 - j]]
             shade = {"color": look["color"], "alpha": 0.15 + 0.07 * j, "linewidth": 0}
             entries[f"Central {FAN[-1 - j] - FAN[j]:.0%}"] = (
                 panel.fill_between(places, low, high, **shade)

@@ -181,7 +181,9 @@ class Predictive(Checked):
         """Return how well the skew t fits, and the last rows' quantiles and expected shortfall."""
         shown = self._predicted[-2 * _ROWS_SHOWN :]
         skew_t = self._of_rows(shown)
-        values = np.hstack([skew_t.quantile(np.array([0.05, 0.5, 0.95])), skew_t.shortfall(0.05)])
+        values = np.hstack(
+            [skew_t.quantile(np.array([0.05, 0.5, 0.95])), skew_t.shortfall(np.array(0.05))]
+        )
         rows = [
             [name, *(number(value, 3, float(scale)) for value in row)]
             for name, row, scale in zip(

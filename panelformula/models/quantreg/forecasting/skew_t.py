@@ -59,7 +59,7 @@ class SkewT(NamedTuple):
         """
         from scipy.special import stdtr
 
-        shape, df = self.shape, self.df
+        _, _, shape, df = self
         z = _quantile(p, shape, df)
         multiple = 2 * df * shape * _student_density(0.0, df) / np.sqrt(1 + shape**2)
         skew_term = multiple * stdtr(df + 1, z * np.sqrt((1 + shape**2) * (df + 1) / df))
