@@ -13,6 +13,7 @@ from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.factors.choice import FactorChoice
 from panelformula.models.quantreg.factors.spectrum import (
     ABOVE_NOISE,
+    STRONG,
     PanelTable,
     autocorrelation,
     clipped,
@@ -20,10 +21,8 @@ from panelformula.models.quantreg.factors.spectrum import (
 )
 from panelformula.report.numbers import brief, counted
 
-# A factor's eigenvalue over the largest that noise gives. Under the first, the factor is weak.
-# Under the second, it is not so clear that no one would try a count without it. Both are from
-# ``python -m tests.replication.factors constants``.
-_WEAK = 2.5
+# From this multiple of the largest eigenvalue of noise, a factor is too clear to try a count
+# without it. ``python -m tests.replication.factors constants`` shows how many strong factors reach it.
 _CLEAR = 3.5
 # An eigenvalue of the period means, over its threshold. Under the first, another threshold could as
 # well have left it out. Past the second, or under its reciprocal, none would change the count.
@@ -176,7 +175,7 @@ def _joint_checks(choice: FactorChoice) -> Iterator[Diagnostic]:
     yield Diagnostic(
         "weak-factor",
         "the factors are strong",
-        passed=strength >= _WEAK,
+        passed=strength >= STRONG,
         message="The last factor is weak, or is only noise: its eigenvalue is {statistic:.1f} "
         "times what noise alone gives. A weak factor is removed only in part, so the slopes may be "
         "biased and their confidence intervals too narrow.",
@@ -215,7 +214,7 @@ def _joint_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, F
     resid = solver.table.fill(clipped(solver.centre(count).resid))
     may_be_errors = (
         autocorrelation(solver.table, resid) > _PERSISTENT
-        and solver.left_over(count - 1).largest < _WEAK
+        and solver.left_over(count - 1).largest < STRONG
     )
     plausible = {
         count - 1: may_be_errors or solver.strength(count) < _CLEAR,

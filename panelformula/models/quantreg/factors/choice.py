@@ -18,7 +18,7 @@ from panelformula.models.quantreg.factors.factor_fit import FactorFit
 from panelformula.models.quantreg.factors.joint import JointSolver
 from panelformula.models.quantreg.factors.missed import Shifts, missed_by_mean_group, missed_factors
 from panelformula.models.quantreg.factors.period_means import TooFewMeansError
-from panelformula.models.quantreg.factors.spectrum import ABOVE_NOISE
+from panelformula.models.quantreg.factors.spectrum import ABOVE_NOISE, STRONG
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,25 @@ def _jointly(estimator: type[Estimator], data: PanelData, reason: str) -> Factor
     """Settle the count, so that subpanels and bootstrap draws keep it."""
     rule = data.factor_rule
     assert rule is not None
-    count = JointSolver(FactorFit.known(data)).choose_count() if rule.count is None else rule.count
-    data = replace(data, factor_rule=replace(rule, count=count))
-    return FactorChoice(
-        JOINT_ESTIMATORS[estimator](data), "joint", reason, chose_count=rule.count is None
-    )
+
+    def with_count(count: int) -> FactorChoice:
+        sample = replace(data, factor_rule=replace(rule, count=count))
+        return FactorChoice(
+            JOINT_ESTIMATORS[estimator](sample), "joint", reason, rule.count is None
+        )
+
+    if rule.count is not None:
+        return with_count(rule.count)
+    solver = JointSolver(FactorFit.known(data))
+    count = solver.choose_count()
+    choice = with_count(count)
+    # Biased slopes absorb part of a factor, and so hide it. It shows once it is fitted.
+    while (
+        count < solver.most_chosen
+        and choice.missed
+        and choice.missed.material.any()
+        and solver.strength(count + 1) >= STRONG
+    ):
+        count += 1
+        choice = with_count(count)
+    return choice

@@ -210,6 +210,11 @@ class JointSolver:
         """The most factors that leave each unit and each period a degree of freedom."""
         return int(np.subtract(self.table.shape, self.known.n_fitted).min()) - 1
 
+    @property
+    def most_chosen(self) -> int:
+        """The most factors that are chosen for the user. The jackknife must fit them in a half."""
+        return min(MAX_FACTORS, self.most_factors // 2)
+
     def with_paths(self, paths: Floats) -> FactorFit:
         """Return the known factors, and these."""
         return replace(self.known, paths=paths)
@@ -418,8 +423,7 @@ class JointSolver:
         slopes fitted again each time, the count then falls while its last factor is only noise, or
         rises while the residuals show another.
         """
-        max_count = min(MAX_FACTORS, self.most_factors // 2)
-        if max_count < 1:
+        if self.most_chosen < 1:
             return 0
         start = self._start_with(max(min(_GENEROUS, self.most_factors // 4), 1))
         fit = self.normalized(self.descend(start, 0.5, _CENTRE_WIDTH, _RESCALINGS, _GENEROUS_STEPS))
@@ -433,6 +437,6 @@ class JointSolver:
         count = first
         while count and self.strength(count) < ABOVE_NOISE:
             count -= 1
-        while first <= count < max_count and self.left_over(count).n_factors:
+        while first <= count < self.most_chosen and self.left_over(count).n_factors:
             count += 1
         return count

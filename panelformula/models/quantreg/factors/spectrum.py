@@ -17,6 +17,8 @@ MAX_FACTORS = 8
 # that. Both are from ``python -m tests.replication.factors constants``.
 ABOVE_NOISE = 1.4
 _GAP = 1.25
+#: A fitted factor under this multiple is weak. The same study shows that strong ones pass it.
+STRONG = 2.5
 # In robust standard deviations. Without clipping, one outlier passes for a factor.
 _CLIP = 3.0
 # The most autocorrelation that is put down to the errors. A smooth factor raises the estimate
