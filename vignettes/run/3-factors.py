@@ -1,5 +1,8 @@
 """What if a common shock hits each unit differently? The code of ../3-factors.md."""
 
+import matplotlib.pyplot as plt
+import numpy as np
+
 import panelformula as pfm
 
 roads = pfm.datasets.load("driving")
@@ -11,11 +14,9 @@ print(auto.summary())
 counts = auto.compare_factors(range(5))
 print(counts.pivot(index="term", columns="n_factors", values="estimate").round(3))
 
-model = pfm.quantreg(formula, roads, factors=pfm.Factors(2, method="joint"))
-two_factors = model.fit(0.5)
-figure = two_factors.plot_factors()
+figure = auto.plot_factors()
 
-fits = {"Year effects": two_way.bias_corrected(), "Two factors": two_factors.bias_corrected()}
+fits = {"Year effects": two_way.bias_corrected(), "Two factors": auto.bias_corrected()}
 print(pfm.etable(fits, facts=["Fixed effects", "Factors"]))
 
 by_state = "log(totfatrte) ~ unem + log(vehicmilespc) | state"
@@ -25,8 +26,6 @@ figure = group.plot_unit_params()
 
 trends = pfm.quantreg(formula, roads, factors=["year"]).fit(0.5).bias_corrected()
 print(trends.conf_int().round(2))
-
-import numpy as np
 
 rng = np.random.default_rng(0)
 unit, time = np.indices((100, 40))

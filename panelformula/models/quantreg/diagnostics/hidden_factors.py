@@ -21,8 +21,8 @@ from panelformula.models.quantreg.factors.spectrum import (
 )
 from panelformula.report.numbers import brief, counted
 
-# From this multiple of the largest eigenvalue of noise, a factor is too clear to try a count
-# without it. ``python -m tests.replication.factors constants`` shows how many strong factors reach it.
+# From this multiple of noise's largest eigenvalue, a factor is too clear to try a count without it.
+# ``python -m tests.replication.factors constants`` shows how many strong factors reach it.
 _CLEAR = 3.5
 # An eigenvalue of the period means, over its threshold. Under the first, another threshold could as
 # well have left it out. Past the second, or under its reciprocal, none would change the count.
