@@ -110,7 +110,7 @@ def choose_bandwidth(
 
 
 def rule_of_thumb(values: Floats, kernel: DensityKernel) -> float:
-    r"""Return the bandwidth that is best for a normal density (Silverman 1986).
+    r"""Return the bandwidth that is best for a normal density.
 
     .. math:: h = \delta s \{8 \sqrt\pi / (3n)\}^{1/5}
 

@@ -1,7 +1,7 @@
 r"""Polynomial kernels on [-1, 1], and the smoothed check loss that they define.
 
 With :math:`G(z) = \int_z^\infty k(v) \, dv` in the place of the indicator :math:`1[u < 0]`, the
-loss of a residual of :math:`z = u / h` bandwidths is (Horowitz 1998; Galvao and Kato 2016)
+loss of a residual of :math:`z = u / h` bandwidths is (Galvao and Kato 2016)
 
 .. math:: \ell(z) = z \{q - G(z)\}, \qquad \ell'(z) = q - G(z) + z k(z), \qquad
           \ell''(z) = 2 k(z) + z k'(z).

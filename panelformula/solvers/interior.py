@@ -12,9 +12,9 @@ one. The duality gap is :math:`\sum_i w_i (u_i^+ s_i^+ + u_i^- s_i^-)`. A Newton
 
 .. math:: d_i = 1 / (u_i^+ / s_i^+ + u_i^- / s_i^-).
 
-Each iteration solves twice with the same factors (Mehrotra 1992). The predictor aims at
-:math:`\mu = 0`. How far it gets sets the corrector's :math:`\mu`, and the corrector also makes up
-for the predictor's second-order error.
+Each iteration solves twice with the same factors, by Mehrotra's method (Lustig, Marsten and Shanno
+1992). The predictor aims at :math:`\mu = 0`. How far it gets sets the corrector's :math:`\mu`, and
+the corrector also makes up for the predictor's second-order error.
 
 In the code, `above` and `below` are :math:`u^+` and :math:`u^-`, and `upper_slack` and
 `lower_slack` are :math:`s^+` and :math:`s^-`.

@@ -8,8 +8,8 @@ observations whose sign is in doubt enter the linear program. There are three st
 3. The duality gap of the whole problem certifies the answer. If it does not, stage 2 is redone
    with more observations.
 
-Those papers start each quantile from its neighbour. Here all take each stage together, which pays
-Python's overhead once, and no quantile's estimate depends on which others were asked for.
+The second paper starts each quantile from its neighbour. Here all take each stage together, which
+pays Python's overhead once, and no quantile's estimate depends on which others were asked for.
 """
 
 from collections.abc import Sequence

@@ -85,6 +85,7 @@ class Plan:
         estimates: Sequence[Estimate],
         rows: Ints | slice = slice(None),
         vectors: Ints | None = None,
+        with_excess: bool = True,
     ) -> Measure:
         """Collect the coefficients and, unless they are to be resampled, sum their influences.
 
@@ -96,6 +97,8 @@ class Plan:
             Where the estimator's observations lie in the full sample.
         vectors : array, optional
             Which of the estimates, and then the estimator's components, to measure. By default all.
+        with_excess : bool
+            Whether to find the cells' shares of the density, which only degrees of freedom need.
         """
         covariance = self.covariance
         needs_components = vectors is None or vectors.max() >= len(estimates)
@@ -123,7 +126,8 @@ class Plan:
             offsets[k] = influence.offset
             for j, values in enumerate(influence.rows):
                 sums[k, j] = sum_by_cell(values)
-            for j, density in enumerate(map(sum_by_cell, influence.curvature)):
+            curvature = influence.curvature if with_excess else ()
+            for j, density in enumerate(map(sum_by_cell, curvature)):
                 np.multiply(density, 1 / (density.sum() or 1.0), out=excess[k, j])
                 excess[k, j] -= sample_shares
 
@@ -179,16 +183,18 @@ class _JointCovariance:
         key = tuple(vectors)
         cov = self._latest.get(key)
         if cov is None:
-            cov = self._uncertainty(vectors).cov
+            cov = self._uncertainty(vectors, with_excess=False).cov
             self._latest = {key: cov}
         return cov
 
     def alone(self, vector: int) -> Uncertainty:
         """Return one vector's own sampling error."""
-        return self._uncertainty(np.array([vector]))
+        return self._uncertainty(np.array([vector]), with_excess=True)
 
-    def _uncertainty(self, vectors: Ints) -> Uncertainty:
-        measure = self.plan.measure(self.estimator, self.estimates, vectors=vectors)
+    def _uncertainty(self, vectors: Ints, with_excess: bool) -> Uncertainty:
+        measure = self.plan.measure(
+            self.estimator, self.estimates, vectors=vectors, with_excess=with_excess
+        )
         return self.plan.covariance.estimate(Combination.of(measure), _never_refitted)
 
 

@@ -102,8 +102,8 @@ class QuantileLoss(Estimator):
         .. math:: \psi_{it} = \Big(\sum w f Z Z'\Big)^{-1} (w_{it} a_{it} Z_{it} - A_t v_{it})
 
         Here :math:`a` is the score, :math:`f` the density at a zero residual, and :math:`Z` the
-        regressors net of the fixed effects under the weights :math:`w f` (Kato, Galvao and
-        Montes-Rojas 2012). The last term arises only with factors estimated from period means
+        regressors net of the fixed effects under the weights :math:`w f` (Galvao and Kato 2016).
+        The last term arises only with factors that are estimated from period means
         (Chen 2024): :math:`v` is the observation's part in their error, and
         :math:`A_t = \sum_i w f Z \lambda_i'`.
 
