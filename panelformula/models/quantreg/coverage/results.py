@@ -111,7 +111,10 @@ class CoverageCheck:
         return Summary("A check of coverage on this panel", facts, tables, notes)
 
     def _monte_carlo_error(self, shares: Floats | float) -> Floats:
-        return np.sqrt(shares * (1 - shares) / self.n_sim)
+        """Return a share's standard error. Two more hits and misses keep it above zero."""
+        n_draws = self.n_sim + 4
+        adjusted = (shares * self.n_sim + 2) / n_draws
+        return np.sqrt(adjusted * (1 - adjusted) / n_draws)
 
     def _table_of_intervals(self, title: str) -> Table:
         rows = []
