@@ -115,6 +115,14 @@ def bind_covariance(
     for grouping in groupings:
         if len(grouping.labels) < 2:
             raise DataError(f"{grouping.name!r} makes only one cluster. Choose a finer column.")
+        if unit and not (
+            estimator.kind.common_slopes or constant_within(unit.codes, grouping.codes)
+        ):
+            raise DataError(
+                f'estimator="{estimator.name}" averages the slopes of whole units, but some '
+                f"{unit.name} lies in more than one {grouping.name}. Cluster by a column that is "
+                "fixed within units."
+            )
     if kind.resamples and unit and not constant_within(unit.codes, groupings[0].codes):
         raise DataError(
             f"The bootstrap draws whole units, but some {unit.name} lies in more than one "

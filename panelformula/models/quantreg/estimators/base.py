@@ -294,7 +294,11 @@ class Estimator:
     @cached_property
     def least_squares(self) -> tuple[Floats, Floats]:
         """The least-squares coefficients on the basis, and the residuals."""
-        coefficients = self.mean_regression.coefficients
+        self.require_residuals()
+        return self.mean_regression.coefficients, self.mean_regression.resid
+
+    def require_residuals(self) -> None:
+        """Raise if least squares fits the outcome exactly."""
         resid = self.mean_regression.resid
         original = self.sample.outcome
         low = original.min()
@@ -305,7 +309,6 @@ class Estimator:
                 "distribution left to take quantiles of. Use an outcome that varies, more "
                 "observations or fewer terms."
             )
-        return coefficients, resid
 
     @cached_property
     def mean_regression(self) -> MeanRegression:

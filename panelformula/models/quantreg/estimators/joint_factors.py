@@ -98,6 +98,7 @@ class JointExact(QuantileLoss):
         sample = self.sample
         assert self.factors and sample.factor_rule
         assert sample.observed is not None and sample.periods is not None
+        self.require_residuals()
         fit = self.joint.at_quantile(self.factors.count, q, tuning.maxiter)
         z, by_period = self._net_of_both_spans(fit)
         given_factors = replace(

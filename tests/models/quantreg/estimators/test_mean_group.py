@@ -145,6 +145,8 @@ def test_messages(data):
         fit(data[data["t"] < 3])
     with pytest.raises(pfm.OptionError, match="needs slopes that all units share"):
         fit(data).get_prediction()
+    with pytest.raises(pfm.DataError, match="averages the slopes of whole units"):
+        fit(data).model.fit(cluster="t")
     with quietly():
         pooled = pfm.quantreg("y ~ x | id", data).fit()
     assert pooled.unit_params is None

@@ -173,6 +173,8 @@ def test_messages():
     data = Design(12, 6).draw(0)
     with pytest.raises(pfm.EstimationError, match="Ask for at most 3"):
         joint(TWO, data[data["id"] < 4], count=4)
+    with pytest.raises(pfm.EstimationError, match="fit the outcome exactly"):
+        joint(TWO, data.assign(y=data["x"] + data["id"]), count=1)
     with pytest.raises(pfm.OptionError, match="must be one of 'auto', 'means', 'joint'"):
         pfm.Factors(1, method="pca")
     with pytest.raises(pfm.OptionError, match="are for the period means"):

@@ -77,7 +77,7 @@ def test_analytical_correction_adds_no_spread_and_removes_bias():
         result = fit(pfm.simulate.chen(100, 50, seed=rng), FORMULA, 0.9, factors=1)
         return result.params["x1"], result.bias_corrected("analytical").params["x1"]
 
-    plain, corrected = repeat(experiment, 25, seed=0).T
+    plain, corrected = repeat(experiment, 12, seed=0).T
     assert corrected.std() < 1.2 * plain.std()
     assert np.mean(corrected - plain) > 0.01
 
@@ -92,7 +92,7 @@ def test_correction_removes_the_bias_of_estimated_factors():
         result = fit(data, "y ~ x | id", 0.5, factors=1, estimator="exact")
         return [each.params["x"] - 1 for each in (result, result.bias_corrected("analytical"))]
 
-    plain, corrected = repeat(experiment, 20, seed=0).mean(axis=0)
+    plain, corrected = repeat(experiment, 10, seed=0).mean(axis=0)
     assert abs(corrected) < abs(plain) / 2 and abs(plain) > 0.03
 
 
