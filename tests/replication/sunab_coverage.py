@@ -35,7 +35,8 @@ def measure(result, data):
     }
 
 
-def replicate(rng, n_units):
+def replicate(seed, n_units, replication):
+    rng = np.random.default_rng([seed, n_units, replication])
     data = draw_panel(rng, draw_design(rng, n_units))
     data = data[data.groupby("id")["d"].transform("min") == 0]
     plain = pfm.quantreg(FORMULA, data).fit(QUANTILES)
@@ -48,9 +49,8 @@ def replicate(rng, n_units):
 
 if __name__ == "__main__":
     replications, seed, *sizes = map(int, sys.argv[1:])
-    generator = np.random.default_rng(seed)
     for size in sizes or (50, 200, 1000):
         with quietly():
-            rows = [row for _ in range(replications) for row in replicate(generator, size)]
+            rows = [row for j in range(replications) for row in replicate(seed, size, j)]
         table = pd.DataFrame(rows).set_index("fit").astype(float).groupby("fit", sort=False).mean()
         print(f"{size} units\n{table.round(3)}", flush=True)
