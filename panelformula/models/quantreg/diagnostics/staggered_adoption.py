@@ -33,6 +33,9 @@ from panelformula.models.quantreg.postestimation.event_study import EventStudy, 
 _FEW_CLUSTERS = 5
 # Neighbouring cohorts are pooled into at most this many groups, each of which is one more test.
 _MAX_GROUPS = 8
+# The least gap between the cohorts' paths that counts, as a share of the shift. A unit that is not
+# observed when it adopts joins a later cohort, and so leaves a small gap where there is none.
+_LEAST_GAP = 0.25
 # Terms times cohorts times periods. Past this, the tables would take over 80 MB each.
 _MAX_ENTRIES = 10**7
 # Enough values to see that a column is no dummy, without a pass over all of it.
@@ -134,7 +137,8 @@ def _check(fit: LabelledFit, treatment: _Treatment) -> Iterator[Diagnostic]:
     sizes = np.abs(np.nan_to_num(t_values(shifts, errors)))
     p = np.minimum(p * len(p), 1.0)
     misleading = (sizes > MATERIAL) & (p < RARE)
-    cohorts_differ = bool(misleading.any()) and cells.p_of_one_path(contrasts) < RARE
+    largest_shift = np.abs(shifts[misleading]).max(initial=0.0)
+    cohorts_differ = largest_shift > 0 and cells.differ(contrasts, _LEAST_GAP * largest_shift)
     terms = tuple(np.array(treatment.terms)[misleading].tolist())
     yield Diagnostic(
         "staggered-adoption",
@@ -246,7 +250,7 @@ class _CellMeans:
         df = shares.sum(axis=1) ** 2 / (shares**2 / np.maximum(counts - 1, 1)).sum(axis=1)
         return values, np.nan_to_num(p_values(t_values(values, errors), df), nan=1.0)
 
-    def p_of_one_path(self, contrasts: Floats) -> float:
+    def differ(self, contrasts: Floats, least_gap: float) -> bool:
         """Test these contrasts, and the cohorts' own effects, net of any path that they share."""
         n_cohorts = self._shape[0]
         n_groups = min(_MAX_GROUPS, n_cohorts)
@@ -264,5 +268,5 @@ class _CellMeans:
         sizes = self._sizes[used]
         loadings = np.ascontiguousarray(contrasts[:, used] / sizes)
         contrasts[:, used] = BlockSolve(one_path, sizes).residuals(loadings) * sizes
-        p = self.test(contrasts)[1]
-        return float(p.min() * len(p))
+        gaps, p = self.test(contrasts)
+        return bool(np.any((np.abs(gaps) > least_gap) & (p * len(p) < RARE)))
