@@ -63,16 +63,21 @@ class Bootstrap:
         count = check_count(option, count, 2, MAX_DRAWS)
         return cls(count, check_seed(seed), n_jobs, progress, title)
 
-    def run(self, draw: Draw, together: int = 1) -> tuple[Floats, dict[str, int]]:
+    def run(
+        self, draw: Draw, together: int = 1, read_only: bool = False
+    ) -> tuple[Floats, dict[str, int]]:
         """Return the draws that worked, and the count of the others by reason.
 
         Each draw has its own stream, so the result does not depend on who computes it. `draw`
         must pickle. It travels as one array, which joblib maps into local workers' memory and
         dask sends to each worker once. It is asked for at most `together` draws at a time.
+        One that is `read_only` changes none of its data, so a lone worker needs no copy of them.
         """
         from joblib import delayed
 
-        parcel = np.frombuffer(pickle.dumps(draw, protocol=5), dtype=np.uint8)
+        parcel: Any = draw
+        if not (read_only and self.n_jobs == 1):
+            parcel = np.frombuffer(pickle.dumps(draw, protocol=5), dtype=np.uint8)
         together = min(together, _MOST_TOGETHER)
         runs = _cut(range(self.count), together)
         tasks = (
@@ -157,7 +162,7 @@ def _cut(items: Sequence[Any], length: int) -> list[Sequence[Any]]:
 
 
 def _run_batch(parcel: Any, entropy: Any, runs: Sequence[Sequence[int]]) -> list[Floats | str]:
-    draw = pickle.loads(parcel)
+    draw = parcel if callable(parcel) else pickle.loads(parcel)
     return [outcome for numbers in runs for outcome in _attempt(draw, entropy, numbers)]
 
 

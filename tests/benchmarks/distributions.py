@@ -62,7 +62,8 @@ def memory(folder):
         model.fit(DECILES, n_boot=2, progress=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    print(f"peak {peak / 1e6:.0f} MB; the regressors {model._design.x.nbytes / 1e6:.0f} MB")
+    regressors = sum(group.x.nbytes for group in model._groups)
+    print(f"peak {peak / 1e6:.0f} MB; the regressors {regressors / 1e6:.0f} MB")
 
 
 def forecasts(folder):

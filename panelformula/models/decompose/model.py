@@ -134,7 +134,7 @@ class DecompositionModel(Model):
         self._by = by
         self._method = method
         self._reweight = reweight
-        self._design = _two_groups(source, [by])
+        self._design, self._groups = _two_groups(source, [by])
         labels = self._design.groups[0].labels
         self._reference = 0 if reference is None else place_of(as_python(reference), labels)
         if self._reference < 0:
@@ -187,15 +187,15 @@ class DecompositionModel(Model):
         n_boot = _DRAWS if n_boot is None else n_boot
         bootstrap = Bootstrap.of(n_boot, 0 if seed is None else seed, n_jobs, progress)
         design = self._design
+        groups = self._groups
         if cluster is not None:
             names = read_names("cluster", cluster)
             if len(names) != 1:
                 raise OptionError(
                     f"decompose() clusters by one column; got {len(names)}. Name one."
                 )
-            design = _two_groups(self._source, [self._by, *names])
+            design, groups = _two_groups(self._source, [self._by, *names])
 
-        groups = _as_arrays(design)
         n_clusters = min(len(group.cluster_weights) for group in groups)
         if n_clusters < 2:
             raise DataError(
@@ -205,7 +205,7 @@ class DecompositionModel(Model):
         method = Conditional() if is_conditional else ReweightedRif() if self._reweight else Rif()
         split = _Split(method, groups, self._reference, quantiles)
         values = split.of(groups)
-        draws, failed = bootstrap.run(split)
+        draws, failed = bootstrap.run(split, read_only=True)
         # Exponential weights give the mean of G clusters (G - 1) / (G + 1) of its variance.
         draws = values + (draws - values) * np.sqrt((n_clusters + 1) / (n_clusters - 1))
         checks = [
@@ -259,8 +259,11 @@ class _Split:
         return np.array(draws)
 
 
-def _two_groups(source: Source, columns: Sequence[str]) -> Design:
-    """Build the sample, grouped by `columns`, and raise unless both groups identify every term."""
+def _two_groups(source: Source, columns: Sequence[str]) -> tuple[Design, list[Group]]:
+    """Build the sample, grouped by `columns`, and raise unless both groups identify every term.
+
+    The groups take the regressors over from the design, so that they are held only once.
+    """
     design = source.build(columns)
     by = design.groups[0]
     if len(by.labels) != 2:
@@ -278,18 +281,23 @@ def _two_groups(source: Source, columns: Sequence[str]) -> Design:
             f"{by.name!r} marks the groups, so it cannot also be a regressor. Remove it from the "
             "formula: each group already has coefficients of its own."
         )
+    design = _without_collinear(design)
+    if len(design.terms) < 2:
+        raise FormulaError("decompose() needs a regressor that varies. Add one to the formula.")
+    for code, label in enumerate(by.labels.tolist()):
+        _require_identified(design, by.codes == code, f"{by.name} = {label!r}")
+    return replace(design, x=np.empty((len(design.terms), 0))), _as_arrays(design)
+
+
+def _without_collinear(design: Design) -> Design:
+    """Leave out, with a warning, the regressors that add nothing in the two groups together."""
     basis = orthonormalize(design.x, np.ones(len(design.y)), None)
-    design = replace(
+    return replace(
         design,
         terms=tuple(compress(design.terms, basis.kept)),
         x=design.x if basis.kept.all() else design.x[basis.kept],
         dropped=drop_columns(design.dropped, design.terms, basis.kept, basis.absorbed, "constant"),
     )
-    if len(design.terms) < 2:
-        raise FormulaError("decompose() needs a regressor that varies. Add one to the formula.")
-    for code, label in enumerate(by.labels.tolist()):
-        _require_identified(design, by.codes == code, f"{by.name} = {label!r}")
-    return design
 
 
 def _require_identified(design: Design, members: Bools, group: str) -> None:
