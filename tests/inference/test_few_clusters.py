@@ -20,7 +20,7 @@ def test_three_cumulants_give_the_tail_of_all_the_flips(n_restrictions):
         sign_flip_pvalue(totals[:, order[int(level * len(order))]], scores, np.eye(n_restrictions))
         for level in (0.01, 0.05, 0.2)
     )
-    np.testing.assert_allclose(near, [0.05, 0.2], rtol=0.15)
+    np.testing.assert_allclose(near, [0.05, 0.2], atol=0.01)
     # The flips are bounded and the chi-square is not, so far out it errs on the safe side.
     assert 0.008 < far < 0.02
 
