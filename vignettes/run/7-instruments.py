@@ -26,7 +26,7 @@ print(iv.test_equal_slopes("p401k"))
 
 savings["even"] = savings.index % 2 == 0
 useless = pfm.quantreg(f"nettfa ~ {controls} | p401k ~ even", savings).fit(0.5)
-found = useless.conf_set("p401k")
-print("The set runs from", found[0][0], "to", found[-1][1])
+pieces = useless.conf_set("p401k")
+print("The set runs from", pieces[0][0], "to", pieces[-1][1])
 
 plt.show()
