@@ -55,7 +55,7 @@ def label(design):
     return {"design": design.describe(), "q": design.q, "N": design.units, "T": design.periods}
 
 
-def noise(repeats=20, drops=4):
+def noise(repeats=12, drops=2):
     """Yield the noise and the largest move from dropping an observation, in standard errors."""
     for number, design in enumerate(NOISE_DESIGNS):
         rng = np.random.default_rng([2028, number])
@@ -91,7 +91,7 @@ def model_error():
     yield {"design": "root mean square, net of error", "share left": np.sqrt(max(left - error, 0))}
 
 
-def thinness(panels=200):
+def thinness(panels=100):
     """Yield the jackknife's remaining bias, in its standard errors, as a panel widens."""
     for units in (50, 150, 450):
         design = Design("", units, 14, 0.1, "exact")

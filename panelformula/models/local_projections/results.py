@@ -241,7 +241,7 @@ class LocalProjectionResults(Results):
             }
             return pd.concat(tables, names=["horizon"])
         table = self.tidy(alpha, uniform).sort_values("horizon", kind="stable")
-        table = table.set_index(["horizon", *["q"] * self._several, "term"])
+        table = table.set_index(["horizon", "q", "term"] if self._several else ["horizon", "term"])
         return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
 
     def predictive(self, data: Any = None) -> PredictivePaths:
@@ -268,18 +268,18 @@ class LocalProjectionResults(Results):
 
     def _outcome(self) -> str:
         y = self._model.endog_names
-        return f"lead({y}, h)" + f" - lag({y})" * self._model.cumulative
+        return f"lead({y}, h) - lag({y})" if self._model.cumulative else f"lead({y}, h)"
 
     def summary(self, alpha: float = 0.05, *, terms: Any = None) -> Summary:
         """Return the responses to `terms`, by default all, with how they were made."""
         tidy = self.tidy(alpha)
         tidy = tidy if terms is None else self._only(tidy, terms)
-        left = {term for each in self._fits.values() for term in each.uncorrected_terms}
-        tidy = tidy.assign(term=[t + UNCORRECTED_MARK * (t in left) for t in tidy["term"]])
-        tables = [
-            coefficient_table(rows, alpha, within="horizon", title=f"q = {q:g}" * self._several)
-            for q, rows in tidy.groupby("q")
-        ]
+        uncorrected = {term for fit in self._fits.values() for term in fit.uncorrected_terms}
+        tidy = tidy.replace({"term": {term: term + UNCORRECTED_MARK for term in uncorrected}})
+        tables = []
+        for q, rows in tidy.groupby("q"):
+            title = f"q = {q:g}" if self._several else ""
+            tables.append(coefficient_table(rows, alpha, within="horizon", title=title))
         return self._summary_of(tables)
 
     def _facts(self) -> Facts:
@@ -332,16 +332,16 @@ class LocalProjectionResults(Results):
         -------
         matplotlib.figure.Figure
         """
-        tidy, means = self._only(self.tidy(alpha, uniform), term), None
+        tidy = self._only(self.tidy(alpha, uniform), term)
+        kind = "Cumulative response" if self._model.cumulative else "Response"
+        caption = [f"{kind} of {self._model.endog_names}"]
+        if self.correction:
+            caption.append("(bias-corrected)")
+        means = None
         if ols:
             slopes = {horizon: self[horizon]._mean_slopes() for horizon in self._fits}
-            name = f"{slopes[self.horizons[0]].name}{UNCORRECTED_MARK * bool(self.correction)}"
-            means = pd.DataFrame(slopes).rename_axis(name)
-        kind = "Cumulative response" if self._model.cumulative else "Response"
-        caption = [
-            f"{kind} of {self._model.endog_names}",
-            *["(bias-corrected)"] * bool(self.correction),
-        ]
+            mark = UNCORRECTED_MARK if self.correction else ""
+            means = pd.DataFrame(slopes).rename_axis(f"{slopes[self.horizons[0]].name}{mark}")
         band = f"{100 - 100 * alpha:g}% {'uniform' if uniform else 'pointwise'} bands"
         figure = path_plots.responses(tidy, means, caption, band, ax)
         return self._with_caveats(figure, caveats, ax)
@@ -355,7 +355,7 @@ class LocalProjectionResults(Results):
         ]
 
     def __repr__(self) -> str:
-        corrected = f", {self.correction}-corrected" * bool(self.correction)
+        corrected = f", {self.correction}-corrected" if self.correction else ""
         return (
             f"<{type(self).__name__}: {self._model.formula}; q = "
             f"{listed(self._first.core.plan.quantiles)}; h = {listed(self._fits)}{corrected}>"

@@ -85,7 +85,7 @@ def random_ranks(estimator: Estimator) -> Ints:
 
 
 def scramble(keys: Keys) -> Keys:
-    """Turn counters into independent random bits, by SplitMix64 (Steele, Lea and Flood 2014)."""
+    """Turn counters into independent random bits, by the SplitMix64 hash."""
     bits = keys + KEY_STEP
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits ^= bits >> np.uint64(shift)

@@ -128,12 +128,13 @@ def _unit_tails(fit: LabelledFit, tails: dict[float, float]) -> Iterator[Diagnos
     if fewest >= _EMPTY_UNIT_TAIL:
         yield Diagnostic.note("thin-unit-tails", message, quantiles=thin, statistic=fewest)
         return
+    median_helps = fit.observations_per_unit / 2 >= _THIN_UNIT_TAIL
     yield Diagnostic(
         "empty-unit-tails",
         "each unit has observations in the tail",
         passed=False,
         message=message,
-        remedies=(USE_CENTRAL_QUANTILE, USE_MUNDLAK),
+        remedies=(USE_CENTRAL_QUANTILE, USE_MUNDLAK) if median_helps else (USE_MUNDLAK,),
         quantiles=thin,
         statistic=fewest,
     )

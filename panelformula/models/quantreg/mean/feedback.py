@@ -175,7 +175,8 @@ class Autoregression:
             improved = self._improved(matrix)
             step = float(np.linalg.norm(improved - matrix))
             if step < shortest_step:
-                best, shortest_step = matrix, step
+                best = matrix
+                shortest_step = step
             if step < _NUDGE**1.5 or _spectral_radius(improved) > explosive:
                 break
             matrix = improved

@@ -52,7 +52,8 @@ def _refit(fit: LabelledFit, count: int) -> LabelledFit:
     method = "auto" if fit.binding.factor_choice.method == "means" else "joint"
     choice = choose_factors(ESTIMATORS[core.estimator.name], sample, method)
     binding = replace(fit.binding, estimator=choice.estimator, factor_choice=choice)
-    refit = replace(fit, binding=binding, core=Fit.of(choice.estimator, core.plan))
+    refitted = replace(Fit.of(choice.estimator, core.plan), horizon=core.horizon)
+    refit = replace(fit, binding=binding, core=refitted)
     if core.correction is None:
         return refit
     return refit.corrected("auto" if core.choice else core.correction)

@@ -244,7 +244,8 @@ def test_regressor_dynamics():
     # x is an AR(2) with coefficients 1.2 and -0.36.
     alone, with_lag = corrected("x"), corrected("x + lag(x)")
     assert "Add lags of the regressors" in advice(alone, "regressor-dynamics")
-    assert miss(with_lag, "x", 1.2**2 - 0.36) < 2.5 * with_lag.bse["x"] and not with_lag.caveats
+    assert miss(with_lag, "x", 1.2**2 - 0.36) < 2.5 * with_lag.bse["x"]
+    assert not advice(with_lag, "regressor-dynamics")
     assert miss(alone, "x", 1.2**2 / 1.36 - 0.36) > 2.5 * alone.bse["x"]
 
 

@@ -25,7 +25,7 @@ from panelformula.linalg.products import gram, inner, linear_combination
 from panelformula.linalg.threads import map_threads
 from panelformula.models.quantreg.corrections.simulation.trial import Trial, draws_needed
 from panelformula.models.quantreg.corrections.simulation.working_model import Draw, WorkingModel
-from panelformula.models.quantreg.estimators.base import Estimator, Kind, Tuning
+from panelformula.models.quantreg.estimators.base import Kind, Tuning
 from panelformula.solvers.unit_fits import UnitQuantiles
 
 # Each Newton step closes over four fifths of the distance, so three on the first draw bring a bias
@@ -40,7 +40,7 @@ _MOST_DRAWS = 32
 
 def has_profile_scores(model: WorkingModel, tuning: Tuning) -> bool:
     """Say whether the estimator minimises the check loss, or nearly, over one intercept a unit."""
-    estimator: Estimator = model.estimator
+    estimator = model.estimator
     if estimator.kind is not Kind.FREE or estimator.on_a_line:
         return False
     if estimator.effects.factors is not None or tuning.bandwidth or tuning.kernel:

@@ -32,12 +32,12 @@ def run_trials(
     model: WorkingModel, quantiles: Sequence[float], tunings: Sequence[Tuning]
 ) -> list[Trial]:
     """Return the bias at each quantile, and then that of any location and scale coefficients."""
-    most = max(_OBSERVATIONS // len(model.copies.rows), 2)
+    most_draws = max(_OBSERVATIONS // len(model.copies.rows), 2)
     by_draw = [Refit(model, 0, quantiles, tunings).trials()]
-    needed = [draws_needed(model, t.error.rows, t.standard_errors, most) for t in by_draw[0]]
+    needed = [draws_needed(model, t.error.rows, t.standard_errors, most_draws) for t in by_draw[0]]
     if model.estimator.on_a_line:
         # The same draws for all keep the corrected coefficients on their line.
-        needed = [most] * len(needed)
+        needed = [most_draws] * len(needed)
     by_draw += [Refit(model, n, quantiles, tunings).trials() for n in range(1, max(needed))]
     by_vector = zip(*by_draw, strict=True)
     return [_averaged(trials[:count]) for trials, count in zip(by_vector, needed, strict=True)]

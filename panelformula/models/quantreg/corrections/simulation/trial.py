@@ -40,11 +40,13 @@ class Trial(NamedTuple):
     converged: bool = True
 
 
-def draws_needed(model: WorkingModel, noise: Floats, standard_errors: Floats, most: int) -> int:
+def draws_needed(
+    model: WorkingModel, noise: Floats, standard_errors: Floats, most_draws: int
+) -> int:
     """Return how many draws make the noise negligible, given one draw's, (p, n_units)."""
     kept = model.estimator.kept
     shares = np.linalg.norm(noise[kept], axis=1) / (standard_errors[kept] + 1e-300)
-    return int(np.clip(np.ceil((shares.max() / _NOISE) ** 2), 1, most))
+    return int(np.clip(np.ceil((shares.max() / _NOISE) ** 2), 1, most_draws))
 
 
 def with_intercept(estimator: Estimator, slopes: Floats) -> Floats:

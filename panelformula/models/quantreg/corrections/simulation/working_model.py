@@ -45,7 +45,8 @@ _LAST_GAINS = (1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
 # short units. In a small panel, going on would only fit the data's noise. Between these sizes a
 # panel earns further steps, and each step also repeats a share of the one before.
 # `tests.replication.simulation model-error` has the designs on which these were chosen.
-_NOISY, _PRECISE = 2_000, 20_000
+_NOISY = 2_000
+_PRECISE = 20_000
 _FURTHER_STEPS_BY_LENGTH = {5: 7, 10: 3, 20: 0}
 _MOMENTUM = 0.35
 # More than the steps of tuning, whose draws are numbered from -1 down.
