@@ -14,6 +14,7 @@ from tests.support import make_panel, quietly
 pytestmark = pytest.mark.filterwarnings("ignore::panelformula.PanelFormulaWarning")
 
 DATA = make_panel(30, 12).assign(half=lambda table: table["id"] % 2)
+DATA["cohort"] = DATA["half"] * 1997
 QUARTILES = [0.25, 0.75]
 
 
@@ -29,6 +30,10 @@ def decomposition(**options):
     return pfm.decompose("y ~ x + z", DATA, by="half", **options).fit(QUARTILES, n_boot=5)
 
 
+def treatment():
+    return pfm.did("y ~ 1 | id + year", DATA, cohort="cohort").fit(QUARTILES, n_boot=20)
+
+
 MAKERS = {
     "one quantile": regression,
     "several quantiles": lambda: regression(QUARTILES),
@@ -37,16 +42,20 @@ MAKERS = {
     "least squares": lambda: regression().least_squares(),
     "dynamic least squares": lambda: regression(formula="y ~ lag(y) + x | id").least_squares(),
     "marginal effects": lambda: regression(QUARTILES, "y ~ x + I(x**2) | id").get_margeff(),
+    "cohort averages": lambda: regression(0.5, "y ~ sunab(cohort, year) | id + year").aggregate(),
     "local projections": projections,
     "one horizon": lambda: projections()[1],
     "heterogeneity": lambda: pfm.heterogeneity("y ~ x | id", DATA).fit(),
     "heterogeneity by group": lambda: pfm.heterogeneity("y ~ 1 | id", DATA, by="half").fit(),
     "decomposition": decomposition,
     "decomposition by term": lambda: decomposition(method="rif", reweight=True).detail,
+    "did": treatment,
+    "did by cohort": lambda: treatment().aggregate("cohort"),
     "curves": lambda: pfm.npquantreg("y ~ x | id", DATA).fit(QUARTILES),
 }
 NEED_NO_CORRECTION = {"pooled", "mundlak", "least squares", "curves"}
 NEED_NO_CORRECTION |= {"decomposition", "decomposition by term"}
+WITHOUT_PLOTS = {"least squares", "dynamic least squares", "marginal effects", "cohort averages"}
 
 
 @cache
@@ -72,6 +81,8 @@ def test_every_kind_of_results_is_held_to_the_contract():
 
 def test_the_tables_agree(result):
     tidy = result.tidy()
+    # A difference in differences adds the mean effect, which has no quantile.
+    tidy = tidy.dropna(subset=tidy.columns.intersection(["q"]))
     assert {"term", "estimate", "std_error", "conf_low", "conf_high", "corrected"} <= set(tidy)
     for member, column in ("params", "estimate"), ("bse", "std_error"), ("pvalues", "p_value"):
         values = getattr(result, member)
@@ -123,9 +134,7 @@ def test_results_pickle_and_cannot_be_changed_from_outside(result):
     assert result.params.notna().all(axis=None)
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in MAKERS if "squares" not in name and "marginal" not in name]
-)
+@pytest.mark.parametrize("name", [name for name in MAKERS if name not in WITHOUT_PLOTS])
 def test_plots_can_leave_their_caveats_out(name):
     result = made(name, True)
     for caveats in True, False:
