@@ -230,6 +230,9 @@ def _means_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, F
     sample = estimator.sample
     factors = estimator.factors
     assert factors is not None and sample.factor_rule is not None
+    if not sample.factor_rule.standardize:
+        # Raw eigenvalues carry the regressors' units, so nearness to the threshold means nothing.
+        return
     ratios = np.append(factors.eigenvalues / factors.threshold, 0.0)
     plausible = {
         count - 1: ratios[count - 1] < _CLEAR_IN_MEANS and (count > 1 or factors.intercept),
