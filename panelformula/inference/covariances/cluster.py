@@ -19,7 +19,8 @@ from panelformula.linalg.products import inner
 _HARMLESS_DF = 30
 # A cell dominates a coefficient if its share of the density exceeds its share of the sample by this
 # much. A subpanel's density is noisier, so its limit is higher.
-_DOMINANT_IN_SAMPLE, _DOMINANT_IN_SUBPANEL = 0.5, 0.85
+_DOMINANT_IN_SAMPLE = 0.5
+_DOMINANT_IN_SUBPANEL = 0.85
 
 
 class Cluster(Covariance):
