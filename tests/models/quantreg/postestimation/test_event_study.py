@@ -141,7 +141,7 @@ def test_dummies_for_the_calendar_or_for_age_are_controls(data, control):
 def test_a_path_with_no_named_reference_is_measured_from_before_the_event(data, expected, never):
     term = "C(k):treated" if never is None else "C(k)"
     if never is not None:
-        data = data.assign(k=data["k"].where(data["treated"] == 1, never))
+        data = data.assign(k=np.where(data["treated"] == 1, data["k"], never))
     with quietly():
         result = fit(data, f"y ~ x + {term} | id + year").least_squares()
     table = result.event_study()
