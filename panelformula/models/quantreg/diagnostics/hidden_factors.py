@@ -60,20 +60,18 @@ def diagnose(choice: FactorChoice) -> list[Diagnostic]:
     return checks
 
 
-def _moved(choice: FactorChoice, code: str, check: str, **fields: object) -> Iterator[Diagnostic]:
-    """Yield the test for left-out factors, unless the panel is too small for it."""
+def _if_missed(choice: FactorChoice, diagnostic: Diagnostic) -> Iterator[Diagnostic]:
+    """Fill in the test for left-out factors, unless the panel is too small for it."""
     if shifts := choice.missed:
         material = shifts.material
         sizes = np.abs(shifts.sizes)
-        diagnostic = Diagnostic(
-            code,
-            check,
+        yield replace(
+            diagnostic,
             passed=not material.any(),
             terms=tuple(np.flatnonzero(material).tolist()),
             statistic=(sizes[material] if material.any() else sizes).max(),
             p_value=shifts.p_values.min(),
         )
-        yield replace(diagnostic, **fields)  # type: ignore[arg-type]
 
 
 def _none_hidden(choice: FactorChoice) -> Iterator[Diagnostic]:
@@ -97,15 +95,16 @@ def _none_hidden(choice: FactorChoice) -> Iterator[Diagnostic]:
         return
     if estimator.mean_regression.lags or min(units.count, periods.max() + 1) > _CHEAP_SIDE:
         return
-    yield from _moved(
-        choice,
+    diagnostic = Diagnostic(
         "hidden-factor",
         "no hidden factor moves the slopes",
+        passed=False,
         message="The residuals hold a common factor to which units respond differently, and "
         "leaving it out biases {terms}: allowing for it moves a slope by about {statistic:.1f} "
         "standard errors.",
         remedies=(remedy,),
     )
+    yield from _if_missed(choice, diagnostic)
 
 
 def _some_found(choice: FactorChoice) -> Diagnostic:
@@ -146,29 +145,31 @@ def _means_miss_none(choice: FactorChoice) -> Iterator[Diagnostic]:
                     f"{largest:.1f} standard errors away."
                 )
         except EstimationError:
-            pass
-    yield from _moved(
-        choice,
+            distance = ""
+    diagnostic = Diagnostic(
         "means-miss-factor",
         "the period means miss no factor that matters",
+        passed=False,
         message="The factors from the regressors' period means miss one that matters, so the "
         f"estimate of {{terms}} is biased.{distance}",
         remedies=(Remedy('use factors=pfm.Factors("auto", method="joint")'),),
     )
+    yield from _if_missed(choice, diagnostic)
 
 
 def _joint_checks(choice: FactorChoice) -> Iterator[Diagnostic]:
     factors = choice.estimator.factors
     assert factors is not None
     more = Remedy(f'use factors=pfm.Factors({factors.count + 1}, method="joint")')
-    yield from _moved(
-        choice,
+    diagnostic = Diagnostic(
         "factor-left",
         "no factor that matters is left",
+        passed=False,
         message="A further factor is left in the outcome or the regressors, and it may bias "
         "{terms}: allowing for it moves a slope by about {statistic:.1f} standard errors.",
         remedies=(more, _COMPARE),
     )
+    yield from _if_missed(choice, diagnostic)
     if not factors.count:
         return
     strength = choice.joint.strength(factors.count)
