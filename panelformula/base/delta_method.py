@@ -77,9 +77,14 @@ def about_row(failure: Diagnostic, name: str, q: float) -> Diagnostic:
 
 
 def of_expression(
-    vector: Estimates, name: str, expression: Expression, alpha: float, method: str
+    vector: Estimates,
+    name: str,
+    expression: Expression,
+    alpha: float,
+    method: str,
+    subject: str = "The function {terms} is a ratio whose denominator",
 ) -> Derived:
-    """Return an expression's row at one quantile."""
+    """Return an expression's row at one quantile. `subject` names its denominator in a caveat."""
     row = _of_function(vector, [name], expression.value, alpha, method)
     for denominator in expression.denominators if method == "t" else ():
         value, gradient = _linearize(vector, denominator)
@@ -88,9 +93,9 @@ def of_expression(
                 "denominator-near-zero",
                 "denominator is far from zero",
                 passed=False,
-                message=f"The denominator of {{terms}} is within {_NEAR_ZERO:g} standard errors "
-                "of zero, so the ratio is skewed or unbounded and its confidence interval is "
-                "unreliable.",
+                message=f"{subject} is within {_NEAR_ZERO:g} standard errors of zero. The ratio "
+                "could then be far larger than its estimate, so its symmetric confidence interval "
+                "is unreliable.",
                 remedies=(_PERCENTILES,),
             )
             return Derived(row.table, [about_row(failure, name, quantile_of(vector))])

@@ -58,11 +58,16 @@ class Checked:
         """Every reason found to doubt these numbers. Each was also raised as a warning."""
         return caveats_among(self._diagnostics)
 
-    def diagnostics(self) -> pd.DataFrame:
+    def diagnostics(self, *, notes: bool = False) -> pd.DataFrame:
         """Return the checks that were made of this fit and of its correction.
 
         A check fails only if its fault is both clear and large enough to matter, so one with a
         small p-value can pass.
+
+        Parameters
+        ----------
+        notes : bool
+            Add a row for each of the summary's notes, with "note" as its ``check``.
 
         Returns
         -------
@@ -71,15 +76,16 @@ class Checked:
             ``advice`` and ``code``. A code stays the same across releases, and the manual has an
             entry for each.
         """
+        notes = check_flag("notes", notes)
         rows = []
         several = self._several_quantiles
         for diagnostic in [*self._diagnostics, *self._checks_on_request()]:
-            if diagnostic.is_note:
+            if diagnostic.is_note and not notes:
                 continue
-            check = diagnostic.check
+            check = diagnostic.check or "note"
             if several and diagnostic.quantiles:
                 check += f" at q = {listed(diagnostic.quantiles)}"
-            advice = "" if diagnostic.passed else diagnostic.text
+            advice = diagnostic.text if diagnostic.is_note or not diagnostic.passed else ""
             outcome = (diagnostic.statistic, diagnostic.p_value, diagnostic.passed)
             rows.append((check, listed(diagnostic.terms), *outcome, advice, diagnostic.code))
         return pd.DataFrame(rows, columns=_DIAGNOSTIC_COLUMNS).astype({"passed": bool})

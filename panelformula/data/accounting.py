@@ -120,7 +120,7 @@ def sample_facts(
 def _describe_time(design: Design) -> str:
     time = design.time
     if time is None:
-        return "no period column; each unit's row order stands in for it"
+        return "no period column; a method that needs an order takes each unit's rows as they come"
     first, last = time.labels[[0, -1]].astype(str)
     periods = counted(len(time.labels), "period")
     return f"{time.name}, {periods} from {first} to {last}, step {time.step}"

@@ -37,7 +37,7 @@ def check_sample(groups: Sequence[Group], quantiles: Floats) -> Iterator[Diagnos
     """Check that each group has enough clusters, and a density at each quantile."""
     n_clusters = min(effective_size(0, group.cluster_weights) for group in groups)
     yield Diagnostic(
-        "decompose-few-clusters",
+        "few-clusters",
         "each group has enough clusters",
         passed=n_clusters > _FEWEST_CLUSTERS - 0.5,
         message="One group rests on the equivalent of {statistic:.0f} equally weighted clusters. "
@@ -50,7 +50,7 @@ def check_sample(groups: Sequence[Group], quantiles: Floats) -> Iterator[Diagnos
     for q, centres in zip(quantiles.tolist(), raw_quantiles.T, strict=True):
         n_beyond = sizes.min() * min(q, 1 - q)
         yield Diagnostic(
-            "decompose-thin-tail",
+            "thin-tail",
             "each group has observations beyond the quantile",
             passed=round(n_beyond, 6) >= _FEWEST_BEYOND,
             message="At q = {quantiles} one group has as few as {statistic:.1f} observations "
@@ -63,7 +63,7 @@ def check_sample(groups: Sequence[Group], quantiles: Floats) -> Iterator[Diagnos
         shares = np.array(list(map(_heap_share, groups, centres)))
         harmless = np.maximum(_HEAP_SHARE, _HEAP_ERRORS * np.sqrt(q * (1 - q) / sizes))
         yield Diagnostic(
-            "decompose-heaped-outcome",
+            "heaped-outcome",
             "outcome is not heaped at the quantile",
             passed=bool(np.all(shares < harmless)),
             message="At q = {quantiles} the outcome is heaped: up to {statistic:.1%} of a group "

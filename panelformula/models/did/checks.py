@@ -117,7 +117,7 @@ class _Checks:
         if self.profiles["n_observations"].min() >= 2 * _FEW_BEYOND:
             remedies = (Remedy("choose quantiles nearer the median"), *remedies)
         yield self._diagnostic(
-            "did-thin-tail",
+            "thin-tail",
             "enough treated observations beyond the quantile",
             is_thin.any(axis=0),
             quantiles=tuple(self.quantiles[is_thin.any(axis=1)].tolist()),
@@ -275,7 +275,7 @@ def _mass_points(fit: DidFit) -> Iterator[Diagnostic]:
     rank_errors = np.sqrt(quantiles * (1 - quantiles) / fit.profiles["n_observations"][0])
     is_massed = (shares > rank_errors) | (fit.errors[:-1, 0] == 0)
     yield Diagnostic(
-        "did-mass-point",
+        "heaped-outcome",
         "no mass point at the quantile",
         passed=not is_massed.any(),
         quantiles=tuple(quantiles[is_massed].tolist()),

@@ -176,9 +176,19 @@ class LocalProjectionResults(Results):
             reported.append(note)
         return reported
 
-    def diagnostics(self) -> pd.DataFrame:
-        """Return every horizon's checks, with a ``horizon`` column."""
-        tables = {horizon: self[horizon].diagnostics() for horizon in self._fits}
+    def diagnostics(self, *, notes: bool = False) -> pd.DataFrame:
+        """Return every horizon's checks, with a ``horizon`` column.
+
+        Parameters
+        ----------
+        notes : bool
+            Add a row for each horizon's notes, with "note" as its ``check``.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        tables = {horizon: self[horizon].diagnostics(notes=notes) for horizon in self._fits}
         return pd.concat(tables, names=["horizon"]).reset_index(0).reset_index(drop=True)
 
     def bias_corrected(self, method: str = "auto") -> "LocalProjectionResults":

@@ -240,7 +240,7 @@ def test_a_heap_is_mended_by_noise_as_wide_as_the_rounding():
     rounded = data.assign(y=2 * (data["y"] / 2).round())
     spread = rounded.assign(y=rounded["y"] + np.random.default_rng(0).uniform(-1, 1, len(data)))
     true, heaped, mended = (fit(table, "y ~ x") for table in (data, rounded, spread))
-    assert "decompose-heaped-outcome" in failed(heaped) - failed(mended) - failed(true)
+    assert "heaped-outcome" in failed(heaped) - failed(mended) - failed(true)
     errors = [(result.params - true.params).abs().max(axis=None) for result in (heaped, mended)]
     assert errors[1] < errors[0] / 2
 
@@ -264,7 +264,7 @@ def test_a_reweighting_error_is_mended_by_a_square():
 
 def test_a_thin_tail_is_mended_by_a_more_central_quantile():
     result = fit(DATA[:200], "y ~ x", [0.01, 0.25], 40)
-    checks = result.diagnostics().query("code == 'decompose-thin-tail'")
+    checks = result.diagnostics().query("code == 'thin-tail'")
     assert checks["passed"].tolist() == [False, True]
     assert result.bse.loc["gap", 0.25] < result.bse.loc["gap", 0.01]
 
@@ -272,5 +272,5 @@ def test_a_thin_tail_is_mended_by_a_more_central_quantile():
 def test_few_clusters_are_mended_by_even_weights():
     weights = np.where(DATA["id"] < 2, 1000, 1)
     uneven, even = (fit(n_boot=30, cluster="id", weights=w) for w in (weights, None))
-    assert "decompose-few-clusters" in failed(uneven) - failed(even)
+    assert "few-clusters" in failed(uneven) - failed(even)
     assert (even.bse.loc["gap"] < uneven.bse.loc["gap"]).all()

@@ -58,7 +58,7 @@ def test_few_controls():
 def test_thin_tail():
     data = staggered((40, 60), **TWO_PERIODS)
     tail, middle = (fit(data, q=q, n_boot=100, method="qdid") for q in (0.02, 0.5))
-    assert failed(tail) - failed(middle) == {"did-thin-tail"}
+    assert failed(tail) - failed(middle) == {"thin-tail"}
     assert middle.bse["QTT"] < tail.bse["QTT"]
 
 

@@ -105,6 +105,8 @@ def _like_halves(plain: "Fit", corrected: "Fit", halves: Halves) -> Iterator[Dia
             "unlike-halves",
             "regressor varies alike in both halves",
             passed=bool(halves.inflation[j] <= UNLIKE),
+            message="One half of the panel has too little variation in {terms}, as happens with a "
+            "trend. The jackknife then adds noise, and may remove too much or too little bias.",
             remedies=remedies.OTHER_CORRECTION,
             terms=(term,),
             statistic=halves.inflation[j],

@@ -69,7 +69,7 @@ USE_MUNDLAK = Remedy(
     needs=(Feature.MUNDLAK_SUITS,),
 )
 USE_JACKKNIFE = Remedy(
-    'compare with bias_corrected("jackknife"), which does not assume that',
+    'compare with bias_corrected("jackknife"), which needs no model of the errors',
     needs=(Feature.JACKKNIFE_SUITS,),
 )
 MODEL_THE_FEEDBACK = Remedy(

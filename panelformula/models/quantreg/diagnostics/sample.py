@@ -44,7 +44,7 @@ def _converged(fit: LabelledFit, selected: range) -> Diagnostic:
         remedies = ()
     return Diagnostic(
         "not-converged",
-        "solver converged, with few ties",
+        "solver converged",
         passed=not stalled,
         message="The solver did not converge at q = {quantiles}, so those estimates "
         f"{consequence}.",
@@ -103,7 +103,7 @@ def _sample_tail(fit: LabelledFit, tails: dict[float, float]) -> Diagnostic:
     needed = _FEWEST_IN_TAIL + len(fit.terms)
     bare = tuple(q for q, tail in tails.items() if tail * len(fit.design.y) < needed)
     return Diagnostic(
-        "empty-tail",
+        "thin-tail",
         "enough observations in the tails",
         passed=not bare,
         message="At q = {quantiles} the whole sample has too few observations in the tail for "
@@ -130,7 +130,7 @@ def _unit_tails(fit: LabelledFit, tails: dict[float, float]) -> Iterator[Diagnos
         return
     median_helps = fit.observations_per_unit / 2 >= _THIN_UNIT_TAIL
     yield Diagnostic(
-        "empty-unit-tails",
+        "thin-unit-tails",
         "each unit has observations in the tail",
         passed=False,
         message=message,

@@ -25,7 +25,8 @@ def diagnose(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
     if uncertainty.repaired:
         yield Diagnostic.note(
             "covariance-repaired",
-            "The covariance matrix had a negative eigenvalue, and was raised until it had none.",
+            "The estimated covariance matrix gave some combination of the coefficients a negative "
+            "variance. It was enlarged until none had one.",
         )
     yield from design_checks(fit, fit.core.estimator.mean_regression)
     yield from _enough_clusters(fit, selected)

@@ -148,6 +148,6 @@ class Moments(Estimator):
             yield Diagnostic.note(
                 "negative-scales",
                 f"{count:,} of {len(scales):,} fitted scales are not positive, and the fitted "
-                "quantiles of those observations cross. Many would speak against a location-scale "
-                "model.",
+                "quantiles of those observations cross. If they are many, a location-scale model "
+                "does not suit these data.",
             )

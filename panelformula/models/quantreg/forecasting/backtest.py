@@ -377,7 +377,8 @@ def _check_refits(rounds: list[_Round], n_skipped: int, n_due: int) -> Iterator[
     if left_out := Counter(term for each_round in rounds for term in each_round.left_out):
         yield Diagnostic.note(
             "refits-lost-terms",
-            "Up to {statistic:.0f} refits could not yet estimate {terms}, and forecast without.",
+            "Up to {statistic:.0f} refits could not yet estimate {terms}, so their forecasts "
+            "come from the other terms alone.",
             terms=tuple(left_out),
             statistic=max(left_out.values()),
         )

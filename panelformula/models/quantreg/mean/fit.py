@@ -160,7 +160,7 @@ class MeanFit:
             bias = self.params - self._corrected.slopes.value[self.kept]
             biased = np.abs(bias) > MATERIAL * self.estimates.errors[0]
         return Diagnostic(
-            "least-squares-nickell-bias",
+            "nickell-bias",
             "no Nickell bias",
             passed=not biased.any(),
             message="Least squares is uncorrected, and has a Nickell bias in {terms}.",

@@ -40,6 +40,10 @@ _LONGEST_LAG = 12
 _SAME_VALUE = 3e-7
 # Weights such as three thirds less one leave about 1e-16.
 _ROUNDING = 1e-12
+_DENOMINATOR = (
+    "The long-run effect of {terms} is a ratio, and its denominator (one less the sum of the "
+    "lagged outcomes' coefficients)"
+)
 _UNSTABLE = Diagnostic(
     "no-long-run",
     "shocks die out",
@@ -90,7 +94,7 @@ def long_run(fit: LabelledFit, estimates: Estimates, alpha: float, method: str) 
         weights = np.array([by_term.get(term, 0.0) for term in estimates.terms])
         effect = Expression(partial(_ratio, weights, adjustment), [adjustment.speed])
         for vector in estimates.vectors():
-            row = of_expression(vector, name, effect, alpha, method)
+            row = of_expression(vector, name, effect, alpha, method, _DENOMINATOR)
             if adjustment.speed(vector.values[0]) <= 0:
                 row.table.loc[:, "estimate":"conf_high"] = np.nan
                 unstable = about_row(_UNSTABLE, name, quantile_of(vector))
@@ -113,7 +117,7 @@ def nickell_diagnostics(fit: LabelledFit, estimates: Estimates) -> list[Diagnost
     bias = (1 + persistence) / sample.mean_length
     return [
         Diagnostic(
-            "long-run-nickell-bias",
+            "nickell-bias",
             "lags have no Nickell bias",
             passed=bool(bias < MATERIAL * middle.errors_along(adjustment.weights[None])[0]),
             message="The Nickell bias of {terms} is uncorrected, which makes long-run effects too "

@@ -435,7 +435,7 @@ class _Margins:
             "margin-misses-jumps",
             "terms are smooth in their variables",
             passed=not self._steps,
-            message="A derivative leaves out the jumps of {terms}.",
+            message="A marginal effect is a derivative, so it leaves out the jumps of {terms}.",
             remedies=(Remedy("read the size of each jump in params"),),
             terms=tuple(dict.fromkeys(self._steps)),
         )

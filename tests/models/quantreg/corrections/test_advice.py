@@ -87,7 +87,7 @@ def test_uncorrected_fits_and_their_least_squares():
     assert "Use .bias_corrected()" in " ".join(str(plain.summary()).split())
     assert_better(plain, plain.bias_corrected(), "lag(y)", 0.5)
     mean = plain.least_squares()
-    assert "least_squares().bias_corrected()" in advice(mean, "least-squares-nickell-bias")
+    assert "least_squares().bias_corrected()" in advice(mean, "nickell-bias")
     assert_better(mean, mean.bias_corrected(), "lag(y)", 0.5)
 
 
