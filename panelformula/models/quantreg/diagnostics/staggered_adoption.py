@@ -153,10 +153,12 @@ def _check(fit: LabelledFit, treatment: _Treatment) -> Iterator[Diagnostic]:
         p_value=float(p.min()),
     )
     if misleading.any() and not cohorts_differ:
-        yield Diagnostic.note(
+        yield Diagnostic(
             "effect-changes-over-time",
-            "Adoption is staggered and the effect seems to change with the time since adoption, "
-            "so {terms} is not the average effect on the treated.",
+            "effect is constant after adoption",
+            passed=False,
+            message="Adoption is staggered and the effect seems to change with the time since "
+            "adoption, so {terms} is not the average effect on the treated.",
             remedies=_REMEDIES,
             terms=terms,
         )

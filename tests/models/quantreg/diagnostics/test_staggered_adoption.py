@@ -72,16 +72,16 @@ def test_units_order_and_scale_change_nothing():
 
 @pytest.mark.parametrize("formula", [EVENTS, DUMMY])
 @pytest.mark.parametrize("growth", [0.0, 1.0])
-def test_cohorts_that_share_one_path_draw_no_caveat(formula, growth):
+def test_cohorts_that_share_one_path_pass(formula, growth):
     assert check(draw(0.0, growth), formula)["passed"].tolist() == [True]
 
 
-def test_a_dummy_for_a_growing_effect_draws_a_note_whose_advice_works():
+def test_a_dummy_for_a_growing_effect_draws_a_caveat_whose_advice_works():
     data = draw(0.0, 1.0)
     with quietly():
         dummy = fit(data, DUMMY, 0.5)
     advised = fit(data, "y ~ sunab(start, year) + x | id + year", 0.5).aggregate()
-    assert "not the average effect" in " ".join(str(dummy.summary()).split())
+    assert "not the average effect" in dummy.caveats[0]
     truth = data["effect"][data["d"] == 1].mean()
     assert abs(advised.params.iloc[0] - truth) < 0.3 < 0.6 < abs(dummy.params["d"] - truth)
 
