@@ -34,7 +34,7 @@ from panelformula.models.quantreg.model import quantreg
 from panelformula.models.quantreg.results import QuantileProcessResults, QuantileResults
 from panelformula.report.etable import etable
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",
