@@ -26,16 +26,21 @@ print((result.bse / clustered.bse).loc["diff(unem)"].unstack().round(2))
 few = pfm.local_projections(formula, roads, horizons=[0, 2, 4], cumulative=True).fit()
 print(pfm.etable(few.bias_corrected(), keep="diff(unem)", facts=["Correction", "Observations"]))
 
-rng = np.random.default_rng(0)
-x = rng.normal(size=(60, 400))
-for t in range(1, 60):
-    x[t] += 0.8 * x[t - 1]
-year, unit = np.indices((30, 400)).reshape(2, -1)
-data = pd.DataFrame({"id": unit, "year": year, "x": x[30:].ravel()})
-data["y"] = data["x"] + rng.normal(size=len(data))
+def responses(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(60, 200))
+    for t in range(1, 60):
+        x[t] += 0.8 * x[t - 1]
+    year, unit = np.indices((30, 200)).reshape(2, -1)
+    data = pd.DataFrame({"id": unit, "year": year, "x": x[30:].ravel()})
+    data["y"] = data["x"] + rng.normal(size=len(data))
 
-fit = pfm.local_projections("y ~ x | id", data, horizons=[0, 2, 4]).fit()
-paths = {"uncorrected": fit.params.loc["x"], "jackknife": fit.bias_corrected().params.loc["x"]}
-print(pd.DataFrame(paths).assign(truth=0.8 ** np.array(fit.horizons)).round(2))
+    fit = pfm.local_projections("y ~ x | id", data, horizons=[0, 2, 4]).fit()
+    fits = {"none": fit, "default": fit.bias_corrected(), "jackknife": fit.bias_corrected("jackknife")}
+    return pd.DataFrame({name: result.params.loc["x"] for name, result in fits.items()})
+
+
+paths = sum(map(responses, range(4))) / 4
+print(paths.assign(truth=0.8**paths.index).round(2))
 
 plt.show()

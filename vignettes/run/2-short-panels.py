@@ -41,6 +41,9 @@ two_way = pfm.quantreg("totfatrte ~ lag(totfatrte) + unem | state + year", drivi
 best = two_way.bias_corrected()
 print(pd.DataFrame({"uncorrected": two_way.params, best.correction: best.params}).round(2))
 
+mean = two_way.least_squares()
+print(pd.DataFrame({"uncorrected": mean.params, "corrected": mean.bias_corrected().params}).round(2))
+
 formula = "totfatrte ~ lag(totfatrte) + lag(totfatrte, 2) + unem | state + year"
 longer = pfm.quantreg(formula, driving).fit(0.5).bias_corrected()
 for result in (best, longer):
