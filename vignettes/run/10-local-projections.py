@@ -36,7 +36,8 @@ def responses(seed):
     data["y"] = data["x"] + rng.normal(size=len(data))
 
     fit = pfm.local_projections("y ~ x | id", data, horizons=[0, 2, 4]).fit()
-    fits = {"none": fit, "default": fit.bias_corrected(), "jackknife": fit.bias_corrected("jackknife")}
+    fits = {"none": fit, "default": fit.bias_corrected()}
+    fits["jackknife"] = fit.bias_corrected("jackknife")
     return pd.DataFrame({name: result.params.loc["x"] for name, result in fits.items()})
 
 

@@ -42,7 +42,8 @@ best = two_way.bias_corrected()
 print(pd.DataFrame({"uncorrected": two_way.params, best.correction: best.params}).round(2))
 
 mean = two_way.least_squares()
-print(pd.DataFrame({"uncorrected": mean.params, "corrected": mean.bias_corrected().params}).round(2))
+slopes = {"uncorrected": mean.params, "corrected": mean.bias_corrected().params}
+print(pd.DataFrame(slopes).round(2))
 
 formula = "totfatrte ~ lag(totfatrte) + lag(totfatrte, 2) + unem | state + year"
 longer = pfm.quantreg(formula, driving).fit(0.5).bias_corrected()

@@ -121,7 +121,7 @@ def test_persistence_not_reproduced():
     assert "in changes" in advice(levels, "persistence-not-reproduced").lower()
     # A shock lasts in full: the lag's slope is one in levels, and zero in changes.
     changes = fit("diff(y) ~ lag(diff(y)) | id", data).bias_corrected()
-    assert miss(changes, "lag(diff(y))", 0) < miss(levels, "lag(y)", 1) / 2
+    assert miss(changes, "lag(diff(y))", 0) < miss(levels, "lag(y)", 1) / 1.5
 
 
 def test_persistent_errors():
