@@ -17,6 +17,7 @@ import numpy as np
 
 from panelformula._typing import Bools, Floats
 from panelformula.inference.influence import Combination
+from panelformula.linalg.groups import level_sums
 from panelformula.linalg.products import inner
 from panelformula.models.quantreg.corrections.base import Corrected, Correction, Expansion
 from panelformula.models.quantreg.corrections.simulation import checks, profile_scores, refits
@@ -146,6 +147,15 @@ class Simulation(Correction):
             return np.zeros_like(self._scale_sums)
         return self._sums(self.model.regression.influence()) - self._location_sums
 
+    def _clustered_variance(self, sums: Floats) -> Floats:
+        """Return the variances, clustered one way even if the covariance keeps smaller cells."""
+        clusters = self.plan.covariance.clusters
+        if clusters.cells is None:
+            sums = self.model.regression.units.sum(sums)
+        elif clusters.ways:
+            sums = level_sums(clusters.ways[0], sums)
+        return np.square(sums).sum(axis=1)
+
     def _misfits(self, trials: Sequence[Trial], biases: Sequence[_Bias]) -> list[checks.Misfit]:
         """Compare each quantile's corrected slopes with the working model's own."""
         estimator = self.estimator
@@ -157,11 +167,14 @@ class Simulation(Correction):
             gap = (self.full.params[k] - bias.value)[-p:] - self.model.slopes - trial.true_change
             sums = (self.full.sums[k] - bias.influence)[-p:] - self._location_sums
             sums -= trial.quantile * self._scale_sums
-            variance = np.square(sums).sum(axis=1) * (1 + 1 / trial.n_copies)
+            variance = self._clustered_variance(sums) * (1 + 1 / trial.n_copies)
             variance += np.square(bias.noise[-p:]).sum(axis=1) + bias.model_error[-p:] ** 2
             # The bias is a share of the change across quantiles, and about 1/T of it at the least.
             share = np.abs(trial.shrinkage) / max(abs(trial.quantile), 1.0)
             share = np.maximum(share, 1 / estimator.sample.mean_length)
-            harm = np.abs(gap) * share / (trial.standard_errors[-p:] + 1e-300)
+            corrected = np.sqrt(self._clustered_variance(self.full.sums[k] - bias.influence))
+            harm = (
+                np.abs(gap) * share / (np.maximum(trial.standard_errors, corrected)[-p:] + 1e-300)
+            )
             misfits.append(checks.Misfit(self.estimates[k].q, gap, np.sqrt(variance), harm))
         return misfits
