@@ -26,6 +26,9 @@ print((result.bse / clustered.bse).loc["diff(unem)"].unstack().round(2))
 few = pfm.local_projections(formula, roads, horizons=[0, 2, 4], cumulative=True).fit()
 print(pfm.etable(few.bias_corrected(), keep="diff(unem)", facts=["Correction", "Observations"]))
 
+horizons = [0, 2, 4]
+
+
 def responses(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(60, 200))
@@ -35,7 +38,7 @@ def responses(seed):
     data = pd.DataFrame({"id": unit, "year": year, "x": x[30:].ravel()})
     data["y"] = data["x"] + rng.normal(size=len(data))
 
-    fit = pfm.local_projections("y ~ x | id", data, horizons=[0, 2, 4]).fit()
+    fit = pfm.local_projections("y ~ x | id", data, horizons=horizons).fit()
     fits = {"none": fit, "default": fit.bias_corrected()}
     fits["jackknife"] = fit.bias_corrected("jackknife")
     return pd.DataFrame({name: result.params.loc["x"] for name, result in fits.items()})
