@@ -122,17 +122,17 @@ class ExactSolver:
     ) -> list[Solution]:
         """Fit several quantiles, each as `solve` would.
 
-        A `rough` fit of a large panel may stop within a third of a standard error of the optimum.
+        A `rough` fit of a large sample may stop within a third of a standard error of the optimum.
         With `slack`, it serves a fit that is itself inexact, and that distance is allowed for each
         coefficient. Many ties make a corner with steep sides, so that fit is still solved in full.
         """
         tol = tol or TOLERANCE
         maxiter = maxiter or MAXITER
+        near_enough = self._rough_distance(slack) if rough else 0.0
         screened: Sequence[Solution | None] = [None] * len(quantiles)
         is_pooled = self.layout.units is None and len(self.layout.x) > 0
         if is_pooled and (self._worth_screening or len(quantiles) >= _MANY_QUANTILES):
-            screened = self._screen_pooled(quantiles, tol, maxiter)
-        near_enough = self._rough_distance(slack) if rough else 0.0
+            screened = self._screen_pooled(quantiles, tol, maxiter, near_enough)
         unsolved = [q for q, solution in zip(quantiles, screened, strict=True) if not solution]
         fits = iter(_run_together([self._fit(q, tol, maxiter, near_enough) for q in unsolved]))
         return [solution or next(fits) for solution in screened]
@@ -185,14 +185,16 @@ class ExactSolver:
         return PooledSolver(self.layout.x, self.y, self.weights)
 
     def _screen_pooled(
-        self, quantiles: Sequence[float], tol: float, maxiter: int
+        self, quantiles: Sequence[float], tol: float, maxiter: int, near_enough: float
     ) -> list[Solution | None]:
         """Return each quantile's optimum, or None where it must be solved in full."""
         solver = self._pooled_solver
         solutions = []
         for batch in solver.batches(len(quantiles)):
             chosen = np.take(quantiles, batch)
-            solutions += solver.screen(chosen, tol=tol, maxiter=maxiter, solve_ties=True)
+            solutions += solver.screen(
+                chosen, tol=tol, maxiter=maxiter, solve_ties=True, near_enough=near_enough
+            )
         if self._worth_screening:
             return solutions
         # Alone, the quantile would be solved in full. That agrees if there is only one optimum.

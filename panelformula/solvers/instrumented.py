@@ -161,7 +161,7 @@ class InstrumentedSolver:
         root's own residuals.
         """
         slopes: Floats = start
-        resid = self.y - linear_combination(start, self.endogenous)
+        resid: Floats = self.y - linear_combination(start, self.endogenous)
         shared: Floats = np.zeros(self.layout.n_shared)
         bandwidth = widest
         wide_jacobian = None

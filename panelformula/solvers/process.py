@@ -153,6 +153,7 @@ class PooledSolver:
         tol: float = TOLERANCE,
         maxiter: int = MAXITER,
         solve_ties: bool = False,
+        near_enough: float = 0.0,
     ) -> list[Solution | None]:
         """Return each quantile's certified optimum, or None if too many signs stay in doubt.
 
@@ -167,6 +168,9 @@ class PooledSolver:
         solve_ties : bool
             Whether every observation on the fit must be among those solved. The scores of tied
             observations, which standard errors use, are then shared evenly between them.
+        near_enough : float
+            The squared distance from the optimum, in standard errors, under which the fit of stage
+            1 is returned as it is.
         """
         solutions: list[Solution | None] = [None] * len(quantiles)
         n_in_doubt = ceil(_FIRST_PART * self._band_sizes(np.array(0.5)))
@@ -175,6 +179,15 @@ class PooledSolver:
         coefficients = self._approach(quantiles, start)
         resid = self._residuals(coefficients)
         places = np.arange(len(quantiles))
+        if near_enough:
+            score = quantiles[:, None] - (resid < 0)
+            squared_gradients = np.square(inner(score * self.weights, self.x)).sum(axis=1)
+            is_near = squared_gradients < near_enough * len(self.y) * quantiles * (1 - quantiles)
+            for k in places[is_near]:
+                solutions[k] = Solution(resid[k], score[k], coefficients[k], False)
+            places = places[~is_near]
+            coefficients = coefficients[places]
+            resid = resid[places]
         max_steps = _MAX_PART_STEPS
         while len(places) and n_in_doubt <= len(self.y) / 2:
             q = quantiles[places, None]

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from panelformula.solvers.process import quantile_process
+from panelformula.linalg.basis import orthonormalize
+from panelformula.solvers.process import PooledSolver, quantile_process
 from tests.support import check_loss, linear_program
 
 QUANTILES = np.array([0.005, 0.1, 0.37, 0.5, 0.9, 0.995])
@@ -66,3 +67,14 @@ def test_a_constant_alone_gives_the_order_statistics():
     y = np.random.default_rng(0).normal(size=201)
     coefficients = quantile_process(np.ones((1, 201)), y, [0.25, 0.5])
     np.testing.assert_allclose(coefficients[:, 0], np.sort(y)[[50, 100]], atol=1e-7)
+
+
+def test_a_rough_fit_stops_within_the_distance_allowed():
+    rng, n, q = np.random.default_rng(0), 20_000, np.array([0.3])
+    x = orthonormalize(np.vstack([np.ones(n), rng.normal(size=(2, n))]), np.ones(n), None).x
+    solver = PooledSolver(x, rng.normal(size=n), np.ones(n))
+    [exact], [rough] = solver.screen(q), solver.screen(q, near_enough=0.1)
+    # The normal density at its 0.3 quantile is 0.348.
+    standard_error = np.sqrt(0.3 * 0.7 / n) / 0.348
+    assert exact.converged and not rough.converged
+    assert 0 < np.linalg.norm(rough.shared - exact.shared) < standard_error / 2
