@@ -53,8 +53,10 @@ def truth(method, skewed):
     columns = []
     for q in QUANTILES:
         q00, q10, q11 = (np.quantile(group["y"], q) for group in groups)
-        (m0, b0), (m1, _), _ = (rif_regression(group, q) for group in groups)
-        composition = q10 - q00 if method == "conditional" else (m1 - m0) @ b0
+        composition = q10 - q00
+        if method != "conditional":
+            (m0, b0), (m1, _) = (rif_regression(group, q) for group in groups[:2])
+            composition = (m1 - m0) @ b0
         structure = q11 - q00 - composition if method == "rif" else q11 - q10
         columns.append([q11 - q00, composition, structure])
     return np.transpose(columns)
@@ -64,7 +66,7 @@ def study(method, design, n_samples, n_boot):
     n, cluster_size, skewed = DESIGNS[design]
     target = truth(method, skewed)
     options = {"method": method.replace("reweighted", "rif"), "reweight": method == "reweighted"}
-    covered, widths, jointly, codes = [], [], [], []
+    covered, widths, jointly, codes, errors, misses = ([] for _ in range(6))
     for seed in range(n_samples):
         rng = np.random.default_rng([1, seed])
         data = pd.concat([draw(n, rng, g, g, skewed, cluster_size) for g in (0, 1)])
@@ -82,6 +84,8 @@ def study(method, design, n_samples, n_boot):
         covered.append(miss <= half_widths[0])
         jointly.append((miss <= half_widths[1]).all(axis=1))
         widths.append(2 * half_widths[0])
+        errors.append(result.bse.to_numpy()[:3])
+        misses.append(miss)
         codes.append(set(result.diagnostics().query("not passed")["code"]))
     table = pd.DataFrame(np.mean(covered, axis=0), ["gap", "composition", "structure"], QUANTILES)
     table["band"] = np.mean(jointly, axis=0)
@@ -89,6 +93,8 @@ def study(method, design, n_samples, n_boot):
     print(f"{method}; {design}; {n_samples} samples, {n_boot} draws")
     print(table.round(3))
     print(f"mean coverage {np.mean(covered):.3f}; caveats {np.mean(list(map(bool, codes))):.3f}")
+    ratios = np.sqrt(np.mean(np.square(errors), axis=0) / np.mean(np.square(misses), axis=0))
+    print(f"standard error over root mean squared error: {ratios.round(2).tolist()}")
     print(*sorted(set().union(*codes)), flush=True)
 
 
