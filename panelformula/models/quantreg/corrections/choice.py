@@ -78,8 +78,8 @@ def by_design(
     if is_projection:
         reason = "it also removes the Nickell bias that grows with the horizon, and needs no halves"
         return Choice("simulation", reason)
-    reason = _against_the_jackknife(estimator, quantiles)
-    return Choice("simulation", reason) if reason else None
+    objection = _against_the_jackknife(estimator, quantiles)
+    return Choice("simulation", objection) if objection else None
 
 
 def _against_the_jackknife(estimator: Estimator, quantiles: Sequence[float]) -> str | None:

@@ -13,6 +13,7 @@ from panelformula.base.diagnostics import RARE, Diagnostic, Remedy
 from panelformula.models.quantreg.corrections.choice import NOISY, TOO_THIN, thinness
 from panelformula.models.quantreg.corrections.halves import DISAGREE, UNLIKE, Halves
 from panelformula.models.quantreg.diagnostics import dynamics, remedies
+from panelformula.models.quantreg.mean.feedback import LONGEST_HORIZON
 
 if TYPE_CHECKING:
     from panelformula.models.quantreg.fit import Fit
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
 # The jackknife takes the bias to be c/T in each half of the panel too, which needs the horizon to
 # be short beside a half. This is half of one.
 _LONGEST_JACKKNIFE_HORIZON = 0.25
-# The simulation tells the next h shocks from a unit's mean, which needs periods beyond them.
-_LONGEST_HORIZON = 0.6
 
 
 def diagnose(plain: "Fit", corrected: "Fit") -> Iterator[Diagnostic]:
@@ -154,7 +153,7 @@ def _horizon_allowed_for(plain: "Fit", corrected: "Fit") -> Iterator[Diagnostic]
         )
         return
     share = plain.horizon / plain.estimator.sample.mean_length
-    longest = _LONGEST_HORIZON
+    longest = LONGEST_HORIZON
     advice: tuple[Remedy, ...] = (Remedy("use shorter horizons"),)
     if method == "jackknife":
         longest = _LONGEST_JACKKNIFE_HORIZON

@@ -25,6 +25,9 @@ from panelformula.models.quantreg.mean.nickell import Adjusted
 if TYPE_CHECKING:
     from panelformula.models.quantreg.mean.regression import MeanRegression
 
+#: As a share of a unit's observations. Shocks further ahead cannot be told from the unit's mean, so
+#: their part of the bias is left, with a caveat.
+LONGEST_HORIZON = 0.6
 # Twenty years of months. Little of a shock is left by then, and the cost stays bounded.
 _LONGEST_DISTANCE = 240
 # Each step towards the unbiased autoregression closes a tenth of the gap or more, unless the
@@ -94,7 +97,7 @@ def measure_feedback(regression: "MeanRegression") -> Feedback:
 
 def pair_counts(units: Groups, positions: Ints, weights: Floats) -> Floats:
     """Return :math:`n_j` for j = 0, 1, ..., with zero at j = 0. Gaps count as spread evenly."""
-    spans = units.max(positions) - units.min(positions) + 1.0
+    spans = positions[units.starts + units.sizes - 1] - positions[units.starts] + 1.0
     share_observed = (units.sizes - 1) / np.maximum(spans * (spans - 1), 1)
     lengths, kinds = np.unique(spans, return_inverse=True)
     distances = np.arange(min(lengths[-1], _LONGEST_DISTANCE))
@@ -265,7 +268,7 @@ class ProjectionEquations:
         stride = int(np.ptp(positions)) + max(self.leads.stop, -self.leads.start) + 1
         cells = self.regression.units.codes.astype(np.int64) * stride + positions
         shock_cells = cells[self.dynamics.rows]
-        pairs = []
+        pairs: list[tuple[Ints, Ints]] = []
         for lead in self.leads:
             shocks = np.searchsorted(shock_cells, cells + lead).clip(max=len(shock_cells) - 1)
             errors = np.flatnonzero(shock_cells[shocks] == cells + lead)
@@ -348,8 +351,9 @@ def without_horizon_bias(regression: "MeanRegression", horizon: int) -> Adjusted
     order = np.argsort(late)
     dynamics = Autoregression(regression, early[order], late[order])
     n_earlier = int(min(data.mean_length / 4, _MOST_EARLIER_SHOCKS))
+    n_later = min(horizon, int(LONGEST_HORIZON * data.mean_length)) + 1
     later_only, with_earlier = (
-        ProjectionEquations(regression, dynamics, range(first, horizon + 2)).solve()
+        ProjectionEquations(regression, dynamics, range(first, n_later + 1)).solve()
         for first in (1, 1 - n_earlier)
     )
     kept = regression.basis.kept

@@ -16,6 +16,7 @@ from panelformula.inference.covariances import Auxiliary
 from panelformula.linalg.basis import orthonormalize
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import inner
+from panelformula.models.quantreg.corrections.ordering import order_matters
 from panelformula.models.quantreg.corrections.subpanels import split
 from panelformula.models.quantreg.estimators.base import Estimator
 from panelformula.models.quantreg.estimators.iv import default_bandwidth
@@ -62,7 +63,7 @@ class _Sample(NamedTuple):
 
 def _samples(estimator: Estimator, corrected: bool) -> list[_Sample]:
     """Return the samples whose equations are added up. The equations' jackknife corrects them."""
-    subpanels = split(estimator) if corrected else []
+    subpanels = split(estimator, shuffled=order_matters(estimator)) if corrected else []
     full_weight = 1 - sum(subpanel.weight for subpanel in subpanels)
     samples = [_Sample.of(estimator, slice(None), full_weight)]
     for subpanel in subpanels:

@@ -1,7 +1,7 @@
 """The stacked copies of a panel on which the simulation draws, and their random numbers."""
 
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
@@ -81,7 +81,7 @@ class Copies:
         self.within = BlockSolve(layout, data.weights)
         self.grid = PeriodGrid(self.units, calendar_positions(data), LONGEST_GAP)
         self._keys = self._cell_keys(scramble(keys[members] + copy_numbers.astype(np.uint64)))
-        self._places = lru_cache(maxsize=1)(self._place_regressors)
+        self._places: dict[float, Floats] = {}
 
     def _cell_keys(self, keys: Keys) -> Keys:
         """Give each period of each unit a key, so that a gap leaves the others' draws alone."""
@@ -108,7 +108,9 @@ class Copies:
 
         Persistent errors are most often extreme at a unit's two ends.
         """
-        places = self._places(correlation)
+        if correlation not in self._places:
+            self._places = {correlation: self._place_regressors(correlation)}
+        places = self._places[correlation]
         return values - linear_combination(inner(places, values), places)
 
     def _place_regressors(self, correlation: float) -> Floats:

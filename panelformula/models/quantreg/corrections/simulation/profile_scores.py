@@ -182,7 +182,7 @@ class RootSearch:
         """
         copies = self.model.copies
         normal = NormalDist().inv_cdf(self.q)
-        spread = np.ptp(self.model.errors.from_normal(normal + np.array([-0.5, 0.5])))
+        spread = float(np.ptp(self.model.errors.from_normal(normal + np.array([-0.5, 0.5]))))
         step = _NUDGE * max(spread, _NUDGE)
         signs = copies.demeaned(np.sign(copies.normals(0)))
         resid = self._residuals(draw)

@@ -47,7 +47,8 @@ _LAST_GAINS = (1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
 # `tests.replication.simulation model-error` has the designs on which these were chosen.
 _NOISY = 2_000
 _PRECISE = 20_000
-_FURTHER_STEPS_BY_LENGTH = {5: 7, 10: 3, 20: 0}
+_LENGTHS = (5, 10, 20)
+_FURTHER_STEPS = (7, 3, 0)
 _MOMENTUM = 0.35
 # More than the steps of tuning, whose draws are numbered from -1 down.
 _FIRST_DRAW = 32
@@ -338,7 +339,7 @@ class WorkingModel:
             np.interp(np.log(len(observed.scales)), np.log([_NOISY, _PRECISE]), [0, 1])
         )
         momentum = precision * _MOMENTUM
-        further = np.interp(length, *zip(*_FURTHER_STEPS_BY_LENGTH.items(), strict=True))
+        further = np.interp(length, _LENGTHS, _FURTHER_STEPS)
         n_unaveraged = _FIRST_STEPS + round(precision * float(further))
         typical_scale = np.exp(np.average(self._predicted, weights=self._freedom))
         limits = _slope_limits(self.estimator, typical_scale)
