@@ -30,6 +30,8 @@ _MARGINAL_IN_MEANS = 1.5
 _CLEAR_IN_MEANS = 3.0
 # Independent errors leave residuals with a slightly negative autocorrelation, far under this.
 _PERSISTENT = 0.1
+# The principal components of persistent errors are slow waves, more autocorrelated than this.
+_SMOOTH = 0.6
 # A move of a slope between neighbouring counts that matters, in least squares' standard errors.
 _FRAGILE = 1.25
 # The spectrum's cost grows with the cube of the table's shorter side. Up to here it is a few
@@ -213,8 +215,11 @@ def _joint_neighbours(choice: FactorChoice, count: int) -> Iterator[tuple[int, F
     solver = choice.joint
     # Errors that persist make smooth factors of their own, which look strong once they are fitted.
     resid = solver.table.fill(clipped(solver.centre(count).resid))
+    assert choice.estimator.factors is not None
+    last = choice.estimator.factors.paths[-1]
     may_be_errors = (
         autocorrelation(solver.table, resid) > _PERSISTENT
+        and last[1:] @ last[:-1] > _SMOOTH * (last @ last)
         and solver.left_over(count - 1).largest < STRONG
     )
     plausible = {
