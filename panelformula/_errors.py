@@ -87,5 +87,6 @@ def warn(message: str, category: type[PanelFormulaWarning] = PanelFormulaWarning
     while frame is not None:
         if frame.f_code.co_filename.startswith(_PACKAGE):
             outermost = depth
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     warnings.warn(message, category, stacklevel=outermost + 1)

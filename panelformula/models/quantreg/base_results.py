@@ -430,7 +430,8 @@ class LinearResults(RegressionResults):
         return self._factors_at(self._selected[0])
 
     def _factors_at(self, k: int) -> pd.DataFrame:
-        core, time = self._fit.core, self._fit.design.time
+        core = self._fit.core
+        time = self._fit.design.time
         factors = core.estimator.factors_at(core.estimates[k])
         assert factors is not None and time is not None
         observed = self._fit.design.observed[factors.observed_kept]
@@ -525,7 +526,8 @@ class LinearResults(RegressionResults):
         >>> result.compare_factors([0, 1, 2])["n_factors"].unique().tolist()
         [0, 1, 2]
         """
-        tables, caveats = [], []
+        tables = []
+        caveats = []
         for count, fit in refits(self._fit, counts):
             result = type(self)(fit, self._selected)
             table = result.tidy(alpha)
@@ -539,12 +541,13 @@ class LinearResults(RegressionResults):
 
     @property
     def unit_params(self) -> pd.DataFrame | None:
-        """Each unit's own slopes under ``estimator="mean-group"``, a row a unit; otherwise None.
+        """Each unit's own slopes under ``estimator="mean-group"``, in a row each; otherwise None.
 
         With a list of quantiles the columns are the quantile and the term. They are never
         bias-corrected.
         """
-        fit, tables = self._fit, []
+        fit = self._fit
+        tables = []
         for k in self._selected:
             slopes = fit.core.estimator.unit_slopes(fit.core.estimates[k])
             if slopes is None or fit.design.unit is None:

@@ -202,7 +202,7 @@ class LabelledFit:
         return replace(self, core=core.correct(method))
 
     def on_index(self, values: Floats) -> pd.Series:
-        """Put one value a row back on the caller's index, with NaN at dropped rows."""
+        """Put the observations' values back on the caller's index, with NaN at dropped rows."""
         index = self.design.index
         return pd.Series(scatter(values, self.design.rows, index), index.copy())
 
@@ -213,25 +213,15 @@ class LabelledFit:
             columns = [self.on_index(self.design.y - self.core.resid(k)) for k in selected]
             return pd.DataFrame(np.transpose(columns), columns[0].index, quantiles)
         new = new_rows(self.source, self.design, data)
-        fitted, effects = (
-            self.core.params[selected][:, self.kept] @ self.regressors_at(new)[self.kept],
-            self.binding.effects,
-        )
-        if effects:
+        fitted = self.core.params[selected][:, self.kept] @ self.regressors_at(new)[self.kept]
+        if effects := self.binding.effects:
             codes = [self._codes_at(new, effect.name) for effect in effects]
             for row, k in zip(fitted, selected, strict=True):
-                loadings, values = self.core.decompose(k)
-                row += (_look_up(loadings, codes[0]) * self._factors_at(new, k)).sum(axis=0)
-                estimate = self.core.estimates[k]
-                if (slopes := self.core.estimator.unit_slopes(estimate)) is not None:
-                    deviations = _look_up(slopes - estimate.params[:, None], codes[0])
-                    row += (deviations * new.x)[self.kept].sum(axis=0)
-                for value, own in zip(values, codes[1:], strict=True):
-                    row += _look_up(value, own)
+                row += self._fixed_effects_at(new, codes, k)
             # Fixed effects are comparable only within a set of units that some level joins.
-            for effect, own in zip(effects[1:], codes[1:], strict=True):
-                of_units, of_levels = connected_sets(effects[0].codes, effect.codes)
-                fitted[:, of_units[codes[0]] != of_levels[own]] = np.nan
+            for effect, levels in zip(effects[1:], codes[1:], strict=True):
+                unit_sets, level_sets = connected_sets(effects[0].codes, effect.codes)
+                fitted[:, unit_sets[codes[0]] != level_sets[levels]] = np.nan
         if count := np.count_nonzero(np.isnan(fitted).any(axis=0)):
             warn(
                 f"{count:,} of {len(new.index):,} rows are predicted as NaN: they have a missing "
@@ -241,11 +231,26 @@ class LabelledFit:
             )
         return pd.DataFrame(fitted.T, new.index.copy(), quantiles)
 
+    def _fixed_effects_at(self, new: NewData, codes: list[Ints], k: int) -> Floats:
+        """Return all that new rows' units and levels add to one quantile, given their `codes`."""
+        units, *further_levels = codes
+        loadings, further_effects = self.core.decompose(k)
+        total = (_look_up(loadings, units) * self._factors_at(new, k)).sum(axis=0)
+        estimate = self.core.estimates[k]
+        unit_slopes = self.core.estimator.unit_slopes(estimate)
+        if unit_slopes is not None:
+            deviations = _look_up(unit_slopes - estimate.params[:, None], units)
+            total += (deviations * new.x)[self.kept].sum(axis=0)
+        for values, levels in zip(further_effects, further_levels, strict=True):
+            total += _look_up(values, levels)
+        return total
+
     def regressors_at(self, new: NewData) -> Floats:
         """Return what the coefficients multiply at new rows, with a row for each of `names`."""
-        added, columns = self.binding.added, []
+        added = self.binding.added
+        columns = []
         for name, effect in added.items():
-            codes = next(each.codes for each in self.design.effects if each.name == effect)
+            codes = next(known.codes for known in self.design.effects if known.name == effect)
             table = np.empty(codes.max() + 1)
             table[codes] = self.core.estimator.regressors[self.names.index(name)]
             columns.append(_look_up(table, self._codes_at(new, effect)))
@@ -269,7 +274,8 @@ class LabelledFit:
             return ones
         time = self.design.time
         assert time is not None
-        observed, estimated = new.observed, ones[:0]
+        observed = new.observed
+        estimated = ones[:0]
         if factors.count or self.binding.averages:
             if new.periods is None:
                 raise OptionError(

@@ -142,17 +142,26 @@ def build_model(
     """Bind a formula to its data, given the caller's variables and the options of `Source`."""
     if estimator is not None:
         check_choice("estimator", estimator, ESTIMATORS)
-    spec, named = read_factors(factors), ESTIMATORS.get(estimator or "")
-    observed, pooling = spec.observed if spec else (), bool(named and named.kind.pools_units)
+    factors = read_factors(factors)
+    named = ESTIMATORS[estimator] if estimator else None
     source = Source(
-        formula, data, namespace, observed=observed, absorb_unit=pooling, takes_sunab=True, **sample
+        formula,
+        data,
+        namespace,
+        observed=factors.observed if factors else (),
+        absorb_unit=named is not None and named.kind.pools_units,
+        takes_sunab=True,
+        **sample,
     )
-    usual = (
-        "iv" if source.formula.instruments else "smoothed" if source.formula.effects else "exact"
-    )
-    method = named or ESTIMATORS[usual]
-    fit_options.check_formula(method, source, spec)
-    return QuantileModel(source, method, spec)
+    method = named or _default_estimator(source)
+    fit_options.check_formula(method, source, factors)
+    return QuantileModel(source, method, factors)
+
+
+def _default_estimator(source: Source) -> type[Estimator]:
+    if source.formula.instruments:
+        return ESTIMATORS["iv"]
+    return ESTIMATORS["smoothed" if source.formula.effects else "exact"]
 
 
 class QuantileModel(Model):
@@ -160,7 +169,8 @@ class QuantileModel(Model):
 
     def __init__(self, source: Source, method: type[Estimator], factors: Factors | None) -> None:
         super().__init__(source)
-        self._method, self._factors = method, factors
+        self._method = method
+        self._factors = factors
         self._names: list[str] | None = None
         # What "." stands for depends on the clusters, which only fit() knows.
         self._binding = None if "." in source.formula.regressors else bind(source, method, factors)
@@ -283,19 +293,22 @@ class QuantileModel(Model):
         True
         """
         reject_unknown(self.fit, unknown)
-        quantiles, method = check_quantiles(q), self._method
+        quantiles = check_quantiles(q)
+        method = self._method
         given = {"bandwidth": bandwidth, "kernel": kernel, "lags": lags, "penalty": penalty}
-        kind, names = fit_options.read_cov_type(method, cov_type, cluster)
+        kind, clusters = fit_options.read_cov_type(method, cov_type, cluster)
         if kind.takes_lags and lags is not None:
-            lags, given["lags"] = check_count("lags", lags, maximum=MAX_LAGS), None
+            # These lags are the covariance's, and not the estimator's.
+            lags = check_count("lags", given.pop("lags"), maximum=MAX_LAGS)
         tuning = fit_options.read_tuning(method, given | {"maxiter": maxiter, "tol": tol})
         drawing = {"n_boot": n_boot != 999, "seed": seed is not None, "n_jobs": n_jobs != 1}
         bootstrap = Bootstrap.of(n_boot, seed, n_jobs, progress)
         drawing["progress"] = progress is not None and len(quantiles) == 1
         fit_options.warn_if_idle(kind, drawing)
 
-        bound = self._bind(names)
-        design, estimator = bound.design, bound.estimator
+        bound = self._bind(clusters)
+        design = bound.design
+        estimator = bound.estimator
         fit_options.check_size(len(quantiles), len(bound.names))
         if kind.needs_time:
             self._require_periods(design, f'cov_type="{kind.name}"')
@@ -304,8 +317,8 @@ class QuantileModel(Model):
                 self._source.require_time(design, f'cov_type="{kind.name}"')
             lags = method.accepts.plug_in_lags if tuning.lags is None else tuning.lags
         covariance = fit_options.bind_covariance(kind, design, estimator, lags, bootstrap)
-        found = Fit.of(estimator, Plan(quantiles, tuning, covariance))
-        fit = LabelledFit(self._as_fitted(bound), self._source, bound, found)
+        core = Fit.of(estimator, Plan(quantiles, tuning, covariance))
+        fit = LabelledFit(self._as_fitted(bound), self._source, bound, core)
         results = QuantileProcessResults if is_several(q) else QuantileResults
         return results(fit, range(len(quantiles)))._announced()
 

@@ -1,12 +1,11 @@
 """Repeating a user's whole fit on simulated outcomes."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from panelformula._errors import EstimationError, OptionError, PanelFormulaWarning
+from panelformula._errors import EstimationError, OptionError, muted
 from panelformula._typing import Floats, Ints
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.joint_tests import joint_test
@@ -88,8 +87,7 @@ class Experiment:
         return Trials(tables[:, 0], tables[:, 1], tables[:, 2], p_values), failed
 
     def _trials(self, *rngs: np.random.Generator) -> Floats:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PanelFormulaWarning)
+        with muted():
             return np.array([self._record(self._refit(rng)) for rng in rngs])
 
     def _refit(self, rng: np.random.Generator) -> Estimates:
