@@ -20,6 +20,9 @@ _SHADES = (0.25, 0.12)
 _BAR_WIDTHS = (2.6, 0.8)
 # The share of one step of event time over which quantiles that share a panel are spread.
 _SPREAD = 0.5
+# A bar this many times as long as the median one may run off the panel. An event time that two or
+# three units reach can have a bar thirty times as long, which would flatten the whole path.
+_LONG_BAR = 3
 
 
 def _bars(panel: "Axes", x: Any, bands: Mapping[str, Floats], colour: str) -> dict[str, Any]:
@@ -28,6 +31,24 @@ def _bars(panel: "Axes", x: Any, bands: Mapping[str, Floats], colour: str) -> di
         name: panel.vlines(x, *limits, color=colour, linewidth=width, alpha=0.6)
         for (name, limits), width in zip(bands.items(), _BAR_WIDTHS, strict=False)
     }
+
+
+def _set_height(axes: Sequence["Axes"], values: Floats, bands: Mapping[str, Floats]) -> None:
+    """Scale the panels to hold all `values`, (K, p), and every bar that is not unusually long."""
+    limits = np.array(list(bands.values()))
+    low, high = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
+    lengths = high - low
+    has_bar = lengths > 0
+    if not has_bar.any():
+        return
+    is_long = lengths > _LONG_BAR * np.median(lengths[has_bar])
+    if is_long.any():
+        is_whole = has_bar & ~is_long
+        shown = np.concatenate([values.ravel(), low[is_whole], high[is_whole], [0]])
+        bottom, top = np.nanmin(shown), np.nanmax(shown)
+        for panel in axes:
+            margin = panel.margins()[1] * (top - bottom)
+            panel.set_ylim(bottom - margin, top + margin)
 
 
 def across_quantiles(
@@ -90,6 +111,12 @@ def event_study(
         (entries[name],) = panel.plot(x, estimates.values[k], marker="o", markersize=4, **look)
         bars = _bars(panel, x, {name: band[:, k] for name, band in bands.items()}, look["color"])
         entries = bars | entries
+        # With no bar, such a point would look like the most precise of all.
+        has_no_error = np.isnan(next(iter(bands.values()))[0, k]) & ~is_base
+        if has_no_error.any():
+            (entries["No standard error"],) = panel.plot(
+                x[has_no_error], estimates.values[k, has_no_error], "x", color="black"
+            )
         if not shares_panel:
             panel.set_title(f"q = {q:g}")
     for panel in axes:
@@ -102,6 +129,7 @@ def event_study(
         if ax is None and panel is not axes[0]:
             panel.sharey(axes[0])
     axes[0].autoscale(axis="y")
+    _set_height(axes, estimates.values, bands)
     axes[0].set_ylabel(style.label(f"Effect on {outcome}"))
     style.legend(axes, entries, ax is None)
     return figure

@@ -298,6 +298,9 @@ class DidResults(Results):
     ) -> "Figure":
         """Plot the effects by event time, with a panel for each quantile.
 
+        An interval that is over three times as long as the median one can run off the panel. A
+        cross marks an effect that has no standard error, because it rests on one cluster.
+
         Parameters
         ----------
         alpha, uniform, ax, caveats
@@ -360,8 +363,11 @@ class DidResults(Results):
         first, last = map(spelt, study.periods[[0, -1]])
         overall = fit.profiles.loc[0]
         cohorts = [fit.effects.pools[j].key[0] for j in fit.places("cohort")]
+        units = ""
+        if study.sample.units is not None:
+            units = f"{counted(int(overall['n_units']), 'unit')}, with "
         treated = [
-            f"{counted(int(overall['n_observations']), 'observation')} in "
+            f"{units}{counted(int(overall['n_observations']), 'observation')} in "
             f"{counted(len(fit.effects.pools[0].cells), 'cell')}",
             f"{counted(int(overall['n_cohorts']), 'cohort')} "
             f"({listed(map(spelt, study.cohorts[cohorts]))})",

@@ -81,6 +81,26 @@ def test_plots_draw_the_estimates(result):
     np.testing.assert_allclose(right.lines[1].get_xdata(), result.distributions()["counterfactual"])
 
 
+def test_thin_event_times_neither_flatten_the_plot_nor_look_precise():
+    # One unit alone is seen at event time -6, and three at -5.
+    data = staggered((60, 2, 1, 60), starts=(3, 6, 7, np.inf), n_periods=7)
+    thin = fit(data, q=0.5, n_boot=49, method="qdid")
+    with pytest.warns(pfm.InferenceWarning, match="Fewer than 10 treated"):
+        events = thin.aggregate("event").tidy(uniform=True).query("q == 0.5")
+    events = events.set_index("event_time")
+    [panel] = thin.plot_event_study().axes
+    bottom, top = panel.get_ylim()
+    assert events["estimate"].between(bottom, top).all()
+    assert bottom < events.loc[0, "conf_low"] < events.loc[0, "conf_high"] < top
+    assert top - bottom < (events["conf_high"] - events["conf_low"]).max()
+    [crosses] = [line for line in panel.lines if line.get_marker() == "x"]
+    assert list(crosses.get_xdata()) == [-6]
+
+
+def test_the_summary_counts_the_treated_units(result):
+    assert "100 units, with 240 observations in 5 cells" in str(result.summary())
+
+
 def test_plots_can_leave_out_the_caveats():
     thin = fit(staggered((3, 3, 20)), q=0.5)
     for plot in (thin.plot, thin.plot_event_study, thin.plot_distributions):
