@@ -218,9 +218,10 @@ class _Checks:
         biases = self._in_errors(self.profiles["rounding_bias"])
         worst = self.profiles["rounding_bias"].iloc[biases.argmax()]
         message = (
-            "Changes in changes replaces each treated outcome by a control's, which can bias "
-            f"{self.subject}. Comparing the base period with itself gives a mean effect of "
-            f"{brief(worst)} ({{statistic:.1f}} standard errors), where the truth is zero."
+            "Changes in changes rounds each treated outcome down to a control's, which can bias "
+            f"{self.subject}. Even if no outcome had changed since the period before the "
+            f"treatment, it would find a mean effect of {brief(worst)} ({{statistic:.1f}} "
+            "standard errors)."
         )
         remedies = (Remedy("call bias_corrected()"), Remedy('use method="qdid"'))
         fields = {"statistic": biases.max(), "remedies": remedies}

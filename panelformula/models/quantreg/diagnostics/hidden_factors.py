@@ -202,9 +202,9 @@ def _count_is_firm(choice: FactorChoice) -> Diagnostic:
         "fragile-factor-count",
         "the slopes do not hang on the count of factors",
         passed=move.max() < _FRAGILE,
-        message=f"The count of factors is unclear, and it matters: with {counted(worst, 'factor')} "
-        f"in place of {count}, the estimate of {{terms}} moves by up to {{statistic:.1f}} standard "
-        "errors.",
+        message="The number of factors is unclear, and it matters: using "
+        f"{counted(worst, 'factor')} in place of {count} moves the estimates for {{terms}} by up "
+        "to {statistic:.1f} standard errors.",
         remedies=(_COMPARE,),
         terms=tuple(np.flatnonzero(move >= _FRAGILE).tolist()),
         statistic=move.max(),

@@ -45,7 +45,7 @@ def _short_panel(fit: LabelledFit) -> Iterator[Diagnostic]:
         yield Diagnostic.note(
             "uncorrected",
             f"With {brief(round(length, 1))} observations for each unit the panel is short, so the "
-            "coefficients have an incidental-parameter bias (with a lagged outcome, a Nickell "
+            "noise in the estimated fixed effects biases the coefficients (an incidental-parameter "
             "bias).",
             remedies=(Remedy("use .bias_corrected()"),),
         )

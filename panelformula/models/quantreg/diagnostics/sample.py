@@ -121,9 +121,9 @@ def _unit_tails(fit: LabelledFit, tails: dict[float, float]) -> Iterator[Diagnos
         return
     fewest = min(expected.values())
     message = (
-        "At q = {quantiles} each unit has too few observations for that tail: as few as "
-        "{statistic:.2g} are expected beyond the quantile, where 2 are needed. Some bias may "
-        "remain after correction."
+        "At q = {quantiles} each unit has too few observations in the tail. On average as few as "
+        "{statistic:.2g} lie beyond the quantile, and with under 2 some bias may remain after "
+        "correction."
     )
     if fewest >= _EMPTY_UNIT_TAIL:
         yield Diagnostic.note("thin-unit-tails", message, quantiles=thin, statistic=fewest)

@@ -36,7 +36,7 @@ def diagnose(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
         yield Diagnostic.note(
             "few-degrees-of-freedom",
             "The standard errors of {terms} are themselves noisy, so their tests and confidence "
-            "intervals use as few as {statistic:.0f} degrees of freedom.",
+            "intervals use fewer degrees of freedom, down to {statistic:.0f}.",
             terms=tuple(fit.kept[noisy].tolist()),
             statistic=df.min(),
         )

@@ -21,6 +21,7 @@ from panelformula.data.panel_data import PanelData
 from panelformula.inference.influence import Statistic
 from panelformula.linalg import batched
 from panelformula.linalg.products import linear_combination
+from panelformula.models.quantreg.diagnostics.remedies import USE_CENTRAL_QUANTILE
 from panelformula.models.quantreg.estimators.base import (
     Accepts,
     Estimate,
@@ -193,9 +194,10 @@ class MeanGroup(Estimator):
             passed=beyond + 1e-9 >= n_coefficients,
             message="At q = {quantiles} a unit has too few periods for its own regression: as few "
             f"as {{statistic:.1f}} observations lie beyond the quantile, for {n_coefficients} "
-            "coefficients. The slopes are then biased towards the median's.",
+            "coefficients. Its slopes are then noisy, and at quantiles other than 0.5 they are "
+            "pulled towards the slopes at the median.",
             remedies=(
-                Remedy("use a quantile nearer the median"),
+                USE_CENTRAL_QUANTILE,
                 Remedy("use fewer regressors"),
                 Remedy("pool the slopes with the default estimator"),
             ),

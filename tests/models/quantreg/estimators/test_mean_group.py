@@ -102,6 +102,14 @@ def test_short_unit_regressions():
     assert abs(centre.params["w"] - 1) < 2 * centre.bse["w"]
 
 
+def test_a_fit_at_the_median_is_not_told_to_move_nearer_the_median():
+    data = Design(40, 5, n_factors=0).draw(0)
+    for q in (0.1, 0.5):
+        advice = fit(data, q=q).diagnostics().set_index("code").loc["short-unit-regressions"]
+        assert not advice["passed"]
+        assert ("nearer the median" in advice["advice"]) == (q == 0.1)
+
+
 def test_short_dynamic_units():
     design = Design(150, 12, n_factors=0, lag=0.5)
     data = design.draw(0)
