@@ -85,7 +85,7 @@ def test_thin_event_times_neither_flatten_the_plot_nor_look_precise():
     # One unit alone is seen at event time -6, and three at -5.
     data = staggered((60, 2, 1, 60), starts=(3, 6, 7, np.inf), n_periods=7)
     thin = fit(data, q=0.5, n_boot=49, method="qdid")
-    with pytest.warns(pfm.InferenceWarning, match="Fewer than 10 treated"):
+    with pytest.warns(pfm.InferenceWarning, match=r"event\[-6\]"):
         events = thin.aggregate("event").tidy(uniform=True).query("q == 0.5")
     events = events.set_index("event_time")
     [panel] = thin.plot_event_study().axes
