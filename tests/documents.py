@@ -40,9 +40,7 @@ def run(page, draw=False):
 
     def execute(block):
         printed = io.StringIO()
-        with contextlib.redirect_stdout(printed), warnings.catch_warnings():
-            warnings.simplefilter("always", pfm.PanelFormulaWarning)
-            warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
+        with contextlib.redirect_stdout(printed):
             exec(compile(block["code"], str(page), "exec"), namespace)
         assert bool(pyplot.get_fignums()) == bool(block["image"]), f"Figure? {block['code']}"
         if block["image"] and draw:
@@ -52,7 +50,14 @@ def run(page, draw=False):
         output = f"\n```text\n{lines}```\n" * bool(lines)
         return f"```python\n{block['code']}```\n{output}{block['image'] or ''}"
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    # A filter that one block sets holds for the rest of its page, as it would for a reader.
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("always", pfm.PanelFormulaWarning)
+        warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
         return BLOCK.sub(execute, page.read_text(encoding="utf-8"))
 
 
