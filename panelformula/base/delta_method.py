@@ -178,8 +178,8 @@ def _of_function(
         "nonlinear-function",
         "function is nearly linear",
         passed=False,
-        message="{terms} is far from linear within two standard errors of the coefficients, as a "
-        "ratio is whose denominator is near zero, so its confidence interval is unreliable.",
+        message="The function {terms} is far from linear within two standard errors of the "
+        "coefficients, so its confidence interval is unreliable.",
         remedies=(_PERCENTILES,),
     )
     bent = table[_bent(estimates, function, gradient, derived)].to_dict("records")

@@ -61,7 +61,7 @@ def of_series(fit: DynamicsFit) -> Iterator[Diagnostic]:
         message=f"The series are very short ({brief(round(length, 1))} observations on average). "
         "Even after the jackknife much of the incidental-parameter bias can remain, and the "
         "confidence intervals do not allow for it.",
-        remedies=(Remedy("read the variances and autocorrelations as rough"),),
+        remedies=(Remedy("use a longer panel"), Remedy("rely only on mean(mean)")),
         statistic=length,
     )
     if fit.lagged:
@@ -71,7 +71,7 @@ def of_series(fit: DynamicsFit) -> Iterator[Diagnostic]:
             passed=False,
             message="{terms} holds the outcome's own past. Its within slope has Nickell bias, and "
             "removing it takes out the persistence that is to be measured.",
-            remedies=(Remedy("leave it out, and use fit(lags=...)"),),
+            remedies=(Remedy("leave it out, and read the persistence from the autocorrelations"),),
             terms=fit.lagged,
         )
     long_enough = fit.members[fit.lengths >= _SHORTEST_TO_HALVE]
@@ -109,8 +109,10 @@ def of_moments(fit: DynamicsFit, n_units_before: int) -> Iterator[Diagnostic]:
         "units kept",
         passed=not n_lost,
         message=f"The correction leaves out {n_lost:,} of {n_units_before:,} units, whose "
-        "subpanels are too short or constant.",
-        remedies=(Remedy("see dropped_units"),),
+        "series are too short to split, or are constant in one part.",
+        remedies=(
+            Remedy("compare .units before and after it, to see if they differ from the rest"),
+        ),
         statistic=1 - n_lost / n_units_before,
         category=DataWarning,
     )
@@ -223,8 +225,8 @@ def _common_slopes(
             "the rest of its effect is read as the outcome's own variance and persistence.",
             remedies=(
                 Remedy(
-                    "remove each unit's own slope first, by taking the resid of "
-                    'quantreg(..., estimator="mean-group").fit().least_squares() as the outcome'
+                    "subtract each unit's own effect of the regressor from the outcome first, with "
+                    'the slopes in quantreg(..., estimator="mean-group").fit().unit_params'
                 ),
             ),
             terms=(fit.design.terms[j],),
@@ -340,7 +342,7 @@ def _little_bias_left(fit: DynamicsFit) -> Iterator[Diagnostic]:
             "the correction leaves a bias in {terms}, so those confidence intervals often miss, "
             "and units can seem to differ when they do not.",
             remedies=(
-                Remedy("allow for each moment's bias, which is its statistic in diagnostics()"),
+                Remedy("subtract each moment's bias, which is its statistic in diagnostics()"),
                 Remedy("use a longer panel"),
             ),
             terms=(name,),

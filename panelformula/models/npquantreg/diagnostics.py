@@ -31,7 +31,7 @@ _SLICE_EDGES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
 # In mean sizes. It caps one normal error in 60, so that a slice's mean is near normal.
 _CAP = 3.0
 
-_USE_SPLINES = Remedy("use quantreg() with bs(x, df=...)")
+_USE_SPLINES = Remedy("use quantreg() with a spline, as in y ~ bs(x, df=5) | id")
 
 
 class _Slice(NamedTuple):
@@ -82,7 +82,10 @@ def _symmetric_errors(resid: Floats, units: Groups) -> Diagnostic:
         passed=not (abs(skew) > _CLEAR_SKEW and t > CLEAR_T),
         message=f"The residuals are clearly skewed to the {'right' if skew > 0 else 'left'}, and "
         "this method needs symmetric errors, so its quantiles are off.",
-        remedies=(Remedy("transform the outcome"), _USE_SPLINES),
+        remedies=(
+            Remedy("transform the outcome, as log() does for a skew to the right"),
+            _USE_SPLINES,
+        ),
         statistic=skew,
         p_value=float(p_values(np.array(t), np.inf)),
     )
@@ -97,7 +100,7 @@ def _independent_pairs(fit: CurveFit) -> Iterator[Diagnostic]:
         passed=abs(curves.pair_correlation) <= _PAIR_CORRELATION,
         message=f"The residuals are serially correlated (about {curves.rho:.2f}) for too long to "
         f"find two independent ones in a unit, so the quantiles lie too {placed}.",
-        remedies=(Remedy("model the outcome's change"), _USE_SPLINES),
+        remedies=(Remedy("model the changes, with diff() around the outcome and the regressors"),),
         statistic=curves.pair_correlation,
         p_value=curves.persistence.p_value,
     )

@@ -83,8 +83,8 @@ def dominant_period(terms: tuple[int | str, ...]) -> Diagnostic:
         "cannot be told from a shock to all units in those periods, so the standard error does "
         "not allow for such shocks, and it can be far too small.",
         remedies=(
-            Remedy("cluster by unit alone if units share no shocks beyond the period effects"),
             Remedy("estimate one effect for many periods"),
+            Remedy("report it as holding only if units share no shocks beyond the period effects"),
         ),
         terms=terms,
     )
@@ -131,8 +131,8 @@ def default_clusters(
             "other-clusters",
             f"clustering by {name} changes little",
             passed=not failed.any(),
-            message="The standard errors are clustered by the unit. Clustered by "
-            f"{name}, those of {{terms}} would be up to {{statistic:.1f}} times as large.",
+            message=f"Clustered by {name} instead of by the unit, the standard errors of {{terms}} "
+            "would be up to {statistic:.1f} times as large.",
             remedies=(Remedy("choose the clusters with cluster=, which takes one or two columns"),),
             terms=tuple((first_term + np.flatnonzero(failed)).tolist()),
             statistic=float(ratios[failed].max() if failed.any() else ratios.max(initial=0.0)),

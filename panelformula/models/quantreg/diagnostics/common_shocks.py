@@ -243,7 +243,8 @@ def cross_sectional_dependence(estimator: Estimator) -> Diagnostic:
         "cross-sectional-dependence",
         "cross-sectional independence (CD)",
         passed=p_value > 0.05,
-        message='This alone need not matter. See the check "no common shocks".',
+        message="The residuals of different units are correlated. That alone need not matter, and "
+        'the check "no common shocks" says whether it does.',
         statistic=statistic,
         p_value=p_value,
         category=None,

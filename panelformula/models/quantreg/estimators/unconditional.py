@@ -121,7 +121,10 @@ class Unconditional(Estimator):
             message="The outcome is heaped at its {quantiles} quantile: up to {statistic:.1%} of "
             "the observations have that one value. It has no density there, so the coefficients "
             "depend on the bandwidth and on which side the heap is counted.",
-            remedies=(Remedy("compare nearby quantiles"),),
+            remedies=(
+                Remedy("use quantiles away from the heap"),
+                Remedy("if it comes from rounding, add uniform noise as wide as the rounding"),
+            ),
             quantiles=(estimate.q,),
             statistic=share,
         )

@@ -48,8 +48,8 @@ _UNSTABLE = Diagnostic(
     "no-long-run",
     "shocks die out",
     passed=False,
-    message="{terms} has no long-run effect, and is NaN: the lags imply that a shock never dies "
-    "out.",
+    message="There is no long-run effect of {terms}, since the lags imply that a shock never dies "
+    "out. It is shown as NaN.",
     remedies=(remedies.MODEL_THE_CHANGE, remedies.ADD_PERIOD_EFFECTS),
 )
 

@@ -1,10 +1,10 @@
 """Each caveat is provoked, its advice is followed, and the estimate or its interval gets better."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import panelformula as pfm
+from tests.models.advice import advice, assert_better, miss, table
 from tests.replication import local_projections
 from tests.replication.research_designs import Design, autoregression
 from tests.support import make_panel, quietly
@@ -22,30 +22,6 @@ def draw(design, seed=0):
 
 def fit(formula, data, q=0.5, **options):
     return pfm.quantreg(formula, data, **{"estimator": "exact"} | options).fit(q)
-
-
-def table(**columns):
-    unit, time = np.indices(np.shape(columns["y"]))
-    columns |= {"id": unit, "time": time}
-    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()})
-
-
-def advice(result, code):
-    """Return the text of a failed check."""
-    checks = result.diagnostics()
-    return " ".join(checks.loc[(checks["code"] == code) & ~checks["passed"], "advice"])
-
-
-def miss(result, term, truth):
-    return abs(result.params[term] - truth)
-
-
-def assert_better(before, after, term, truth, new_term=None):
-    """The error is at least halved, and the new interval holds the truth."""
-    new_term = new_term or term
-    assert miss(after, new_term, truth) < miss(before, term, truth) / 2
-    low, high = after.conf_int(0.01).loc[new_term]
-    assert low < truth < high
 
 
 @pytest.mark.parametrize(
