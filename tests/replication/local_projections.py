@@ -2,7 +2,8 @@
 
     python -m tests.replication.local_projections [replications]
 
-The default correction was developed on other designs than these.
+The default correction was developed on other designs than these, except for the weights that it
+gives to tied pairs, whose need the last design showed.
 """
 
 import sys

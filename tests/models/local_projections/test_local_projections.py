@@ -66,6 +66,16 @@ def test_horizon_zero_of_a_dynamic_model_is_corrected_as_quantreg_would(panel):
         same(projection.bias_corrected()[0], pfm.quantreg(formula, panel).fit().bias_corrected())
 
 
+def test_the_tails_have_a_larger_bias_than_the_median_and_lose_it_too():
+    data = Design(900, 20, 0.7, 0.6).draw(np.random.default_rng(0))
+    model = pfm.local_projections("y ~ x + lag(y) | id", data, horizons=[3], estimator="exact")
+    with quietly():
+        corrected = model.fit([0.1, 0.5]).bias_corrected()[3]
+    truth = sum(0.6 ** (3 - j) * 0.7**j for j in range(4))
+    assert corrected.bias.loc["x", 0.1] < corrected.bias.loc["x", 0.5] - 0.1
+    np.testing.assert_allclose(corrected.params.loc["x"], truth, atol=0.09)
+
+
 def test_a_change_of_regime_is_not_taken_for_bias():
     data = make_panel(20, 60)
     early = data["year"] < 2020

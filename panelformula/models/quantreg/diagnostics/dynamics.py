@@ -20,6 +20,8 @@ from panelformula.models.quantreg.mean.regression import MeanRegression
 
 # Equations that stay this many standard errors from zero reject the model at about the 2% level.
 _UNSOLVED = 2.0
+# With fewer units, a period's mean residual is largely their own errors.
+_ENOUGH_UNITS = 10
 
 
 def stable_lags(
@@ -85,8 +87,12 @@ def uncorrelated_errors(regression: MeanRegression) -> Iterator[Diagnostic]:
     if not len(rows):
         return
     adjusted = regression.adjusted
-    later = adjusted.resid[rows] - adjusted.resid[rows - 1]
-    earlier = adjusted.resid[rows - 2] - adjusted.resid[rows - 3]
+    resid = adjusted.resid
+    if data.periods is not None and units.count >= _ENOUGH_UNITS:
+        # Units tell nothing independent about the dynamics of a shock that they share.
+        resid = resid - (bin_sums(data.periods, resid) / np.bincount(data.periods))[data.periods]
+    later = resid[rows] - resid[rows - 1]
+    earlier = resid[rows - 2] - resid[rows - 3]
     # Each unit is scaled by its own variance, so that a few volatile ones do not hide the rest.
     variances = units.mean(adjusted.resid**2)
     weights = data.weights[rows] / (variances + variances.mean())[units.codes[rows]]

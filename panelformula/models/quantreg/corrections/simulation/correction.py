@@ -21,8 +21,10 @@ from panelformula.linalg.groups import level_sums
 from panelformula.linalg.products import inner
 from panelformula.models.quantreg.corrections.base import Corrected, Correction, Expansion
 from panelformula.models.quantreg.corrections.simulation import checks, profile_scores, refits
+from panelformula.models.quantreg.corrections.simulation.ties import slopes_of_tied_pairs
 from panelformula.models.quantreg.corrections.simulation.trial import Trial, with_intercept
 from panelformula.models.quantreg.corrections.simulation.working_model import WorkingModel
+from panelformula.models.quantreg.estimators.base import Kind
 
 # The share by which the working model misjudges the bias that comes from the errors' scale.
 # `tests.replication.simulation model-error` gives a root mean square of 0.03 on the short, wide
@@ -97,9 +99,9 @@ class Simulation(Correction):
         if trial.least_squares:
             value = value - ratio * trial.least_squares.value
             noise = noise - ratio * trial.least_squares.rows
-        nickell_bias = model.regression.slopes - model.slopes
+        nickell_bias, nickell_sums = self._nickell_bias(k)
         value = value + with_intercept(estimator, ratio * nickell_bias)
-        influence = trial.shrinkage[:, None] * self._scale_sums + ratio * self._nickell_sums
+        influence = trial.shrinkage[:, None] * self._scale_sums + ratio * nickell_sums
         influence = with_intercept(estimator, influence)
         if k < len(self.estimates) and (factor_bias := estimator.factor_bias(self.estimates[k])):
             value = value + factor_bias.value
@@ -107,6 +109,15 @@ class Simulation(Correction):
         model_error = with_intercept(estimator, _MODEL_ERROR * trial.shrinkage * model.scale_slopes)
         kept = estimator.kept
         return _Bias(value * kept, influence, noise * kept[:, None], model_error * kept)
+
+    def _nickell_bias(self, k: int) -> tuple[Floats, Floats]:
+        """Return the Nickell bias of least squares in the data, and its summed influence."""
+        estimator = self.estimator
+        model = self.model
+        if model.is_projection and estimator.kind is Kind.FREE and not estimator.on_a_line:
+            slopes, rows = slopes_of_tied_pairs(estimator, self.estimates[k])
+            return slopes - model.slopes, self._sums(rows) - self._location_sums
+        return model.regression.slopes - model.slopes, self._nickell_sums
 
     def _nickell_ratio(self, trial: Trial) -> float:
         r"""Return :math:`\kappa`. A projection's feedback is not simulated, so there it is one."""
