@@ -81,7 +81,7 @@ def known_forecasts(n_samples):
 
 
 def refits(n_samples):
-    """Ten units share half their shocks. With a slope of zero the model has no skill."""
+    """Ten units share half their shocks. With a slope of zero the regressor is useless."""
     n_units, n_periods = 10, 100
     for horizon, slope in (1, 0.0), (4, 0.0), (1, 1.0):
         rejections, n_caveats = [], 0
