@@ -238,3 +238,12 @@ def test_no_long_run_is_mended_by_period_effects():
     assert "add period effects" in one_way.attrs["caveats"][-1] and one_way["estimate"].isna().all()
     two_way = model("y ~ lag(y) + x | id + time", data).fit().bias_corrected().long_run(0.01)
     assert two_way["conf_low"][0] < 2 < two_way["conf_high"][0]
+
+
+def test_unlike_halves_point_to_the_default_correction():
+    data = make_panel(100, 12)
+    data["x"] = data["year"] + data["x"] / 4
+    plain = model("y ~ x | id", data).fit(0.25)
+    jackknifed = plain.bias_corrected("jackknife")
+    assert "Use bias_corrected()" in advice(jackknifed, "unlike-halves")
+    assert plain.bias_corrected().bse["x"] < jackknifed.bse["x"] / 1.25
