@@ -23,6 +23,8 @@ _SPREAD = 0.5
 # A bar this many times as long as the median one may run off the panel. An event time that two or
 # three units reach can have a bar thirty times as long, which would flatten the whole path.
 _LONG_BAR = 3
+# The room above and below what is shown, as a share of its height. It is matplotlib's default.
+_MARGIN = 0.05
 
 
 def _bars(panel: "Axes", x: Any, bands: Mapping[str, Floats], colour: str) -> dict[str, Any]:
@@ -46,8 +48,8 @@ def _set_height(axes: Sequence["Axes"], values: Floats, bands: Mapping[str, Floa
         is_whole = has_bar & ~is_long
         shown = np.concatenate([values.ravel(), low[is_whole], high[is_whole], [0]])
         bottom, top = np.nanmin(shown), np.nanmax(shown)
+        margin = _MARGIN * (top - bottom)
         for panel in axes:
-            margin = panel.margins()[1] * (top - bottom)
             panel.set_ylim(bottom - margin, top + margin)
 
 
