@@ -32,6 +32,10 @@ from panelformula.solvers.instrumented import minimize_logistic
 _CLUSTERS_PER_NEIGHBOUR = 5
 # An observation that the other coefficients fit exactly has a leverage of one, and no score left.
 _MOST_LEVERAGE = 0.95
+# The error of a common slope narrows or widens all the residuals of a small cell together, which
+# looks like unequal slopes. Counting this much more of its leverage offsets that on the designs of
+# `python -m tests.replication.joint_tests tuning`. It fades out in a cell of one observation.
+_TIED_LEVERAGE = 0.8
 # The squared distance from the minimum at which a refit stops, in its standard errors roughly.
 _TOLERANCE = 1e-6
 
@@ -78,27 +82,33 @@ _Impose = Callable[[Floats, Floats], Callable[[int], Floats]]
 
 @dataclass(frozen=True)
 class _Problem:
-    """K vectors of a regression's coefficients, whose errors have the working `scales`, (K,)."""
+    """K vectors of a regression's coefficients, whose errors have the working `scales`, (K,).
+
+    The divisors take a correction's own noise out of the gap, and out of the scores' total.
+    """
 
     regression: MeanRegression
     covariance: Covariance
     basis: _Basis
     scales: Floats
     impose: _Impose
+    gap_divisor: float = 1.0
+    total_divisor: float = 1.0
 
-    def support(self, matrix: Floats, window: float, inflation: float = 1.0) -> Support:
+    def support(self, matrix: Floats, window: float) -> Support:
         """Return what the sample offers these restrictions, (r, K, p)."""
         rows = matrix.reshape(-1, matrix.shape[-1])
         rows = rows[rows.any(axis=1)]
         largest = np.take_along_axis(rows, np.abs(rows).argmax(axis=1)[:, None], axis=1)
         tested = np.unique(rows / largest, axis=0) @ self.basis.to_terms @ self.basis.directions
-        flip = partial(self._pvalue, matrix, inflation)
+        flip = partial(self._pvalue, matrix)
         return cluster_support(self.covariance, tested, flip, window)
 
-    def _pvalue(self, matrix: Floats, inflation: float, gap: Floats) -> float:
+    def _pvalue(self, matrix: Floats, gap: Floats) -> float:
         """Impose the hypothesis by the smallest change of the coefficients, and flip the scores."""
         basis, weights = self.basis, self.regression.data.weights
         restrictions, gap = _orthonormal(matrix @ basis.to_terms * self.scales[:, None], gap)
+        gap = gap / self.gap_divisor
         changes = np.tensordot(gap, restrictions, 1) * self.scales[:, None]
         influence_at = self.impose(restrictions, changes @ basis.x)
         clusters = self.covariance.independent_clusters
@@ -114,7 +124,7 @@ class _Problem:
             influence /= np.sqrt(1 - self._leverage(block))
             scores += block @ level_sums(clusters, influence)
             metric += block @ spread @ block.T
-        return sign_flip_pvalue(total / np.sqrt(inflation), scores, metric)
+        return sign_flip_pvalue(total / self.total_divisor, scores, metric)
 
     def _leverage(self, block: Floats) -> Floats:
         """Return each observation's leverage in the restricted fit.
@@ -123,9 +133,13 @@ class _Problem:
         leaves the other coefficients less to fit.
         """
         data, x = self.regression.data, self.basis.x
-        tested = np.linalg.qr(block, mode="r") @ x
-        free = np.square(x).sum(axis=0) - np.square(tested).sum(axis=0)
-        across = data.weights * free / len(free)
+        _, tested_shares, axes = np.linalg.svd(block, full_matrices=False)
+        by_axis = np.square(axes @ x) * data.weights / len(data.weights)
+        across = np.square(x).sum(axis=0) * data.weights / len(data.weights)
+        across -= np.square(tested_shares) @ by_axis
+        # A slope that the hypothesis only ties to another quantile's is still estimated.
+        tied = by_axis[(tested_shares > 1e-6) & (tested_shares < 1 - 1e-6)].sum(axis=0)
+        across += _TIED_LEVERAGE * tied * np.square(1 - tied)
         within = np.zeros_like(across)
         effects = [data.units.codes] if data.units and data.absorbs_unit else []
         for codes in (*effects, *data.effects):
@@ -186,8 +200,8 @@ def _orthonormal(matrix: Floats, gap: Floats) -> tuple[Floats, Floats]:
 def quantile_support(fit: Fit, positions: Sequence[int], matrix: Floats) -> Support:
     """Return what a quantile fit offers restrictions, (r, K, p), on the quantiles at `positions`.
 
-    On a corrected fit the gap holds the estimated bias, so the hypothesis is imposed on the
-    uncorrected coefficients with that bias added.
+    On a corrected fit the gap holds the estimated bias. It is shrunk to the size that an
+    uncorrected estimate's error would have, and then imposed on the uncorrected coefficients.
     """
     estimator = fit.estimator
     estimates = [fit.estimates[k] for k in positions]
@@ -199,10 +213,14 @@ def quantile_support(fit: Fit, positions: Sequence[int], matrix: Floats) -> Supp
         influences = [partial(_influence, estimator, estimate) for estimate in estimates]
         impose = partial(_move_linearly, basis, estimator.weights, influences)
     scales = np.array([_normal_scale(estimate.q) for estimate in estimates])
-    problem = _Problem(regression, fit.plan.covariance, basis, scales, impose)
+    inflation = _inflation(fit, np.array(positions), matrix)
+    # The jackknife's standard errors count all of its noise. Those of the other corrections count
+    # about half of what it does to the scores, on the tuning designs.
+    remainder = 1.0 if fit.correction == "jackknife" else inflation
+    problem = _Problem(regression, fit.plan.covariance, basis, scales, impose, inflation, remainder)
     tested = [estimates[k].q for k in np.flatnonzero(matrix.any(axis=(0, 2)))]
     window = 2 * min(hall_sheather(q, len(estimator.weights)) for q in tested)
-    return problem.support(matrix, window, _inflation(fit, np.array(positions), matrix))
+    return problem.support(matrix, window)
 
 
 def mean_support(
@@ -228,7 +246,7 @@ def _minimises_check_loss(estimator: Estimator) -> bool:
 
 
 def _inflation(fit: Fit, positions: Ints, matrix: Floats) -> float:
-    """Return the geometric mean of the factors by which a correction raises the variances."""
+    """Return the geometric mean of the factors by which a correction raises standard errors."""
     if fit.plain is None:
         return 1.0
     kept = fit.estimator.kept
@@ -238,7 +256,7 @@ def _inflation(fit: Fit, positions: Ints, matrix: Floats) -> float:
         cov = uncertainty.among(positions)[:, kept][..., kept].reshape(flat.shape[1], -1)
         variances.append(np.einsum("rj,rj->r", flat @ cov, flat))
     corrected, plain = np.maximum(variances, 1e-300)
-    return max(float(np.exp(np.mean(np.log(corrected / plain)))), 1.0)
+    return max(float(np.exp(np.mean(np.log(corrected / plain)) / 2)), 1.0)
 
 
 def _influence(estimator: Estimator, estimate: Estimate) -> Floats:
