@@ -36,6 +36,9 @@ _MOST_LEVERAGE = 0.95
 # looks like unequal slopes. Counting this much more of its leverage offsets that on the designs of
 # `python -m tests.replication.joint_tests tuning`. It fades out in a cell of one observation.
 _TIED_LEVERAGE = 0.8
+# A correction that models the bias also scales up the estimate's error, by up to about this much on
+# the event studies of `python -m tests.replication.joint_tests real`.
+_MOST_AMPLIFICATION = 1.5
 # The squared distance from the minimum at which a refit stops, in its standard errors roughly.
 _TOLERANCE = 1e-6
 
@@ -82,18 +85,13 @@ _Impose = Callable[[Floats, Floats], Callable[[int], Floats]]
 
 @dataclass(frozen=True)
 class _Problem:
-    """K vectors of a regression's coefficients, whose errors have the working `scales`, (K,).
-
-    The divisors take a correction's own noise out of the gap, and out of the scores' total.
-    """
+    """K vectors of a regression's coefficients, whose errors have the working `scales`, (K,)."""
 
     regression: MeanRegression
     covariance: Covariance
     basis: _Basis
     scales: Floats
     impose: _Impose
-    gap_divisor: float = 1.0
-    total_divisor: float = 1.0
 
     def support(self, matrix: Floats, window: float) -> Support:
         """Return what the sample offers these restrictions, (r, K, p)."""
@@ -108,7 +106,6 @@ class _Problem:
         """Impose the hypothesis by the smallest change of the coefficients, and flip the scores."""
         basis, weights = self.basis, self.regression.data.weights
         restrictions, gap = _orthonormal(matrix @ basis.to_terms * self.scales[:, None], gap)
-        gap = gap / self.gap_divisor
         changes = np.tensordot(gap, restrictions, 1) * self.scales[:, None]
         influence_at = self.impose(restrictions, changes @ basis.x)
         clusters = self.covariance.independent_clusters
@@ -124,7 +121,7 @@ class _Problem:
             influence /= np.sqrt(1 - self._leverage(block))
             scores += block @ level_sums(clusters, influence)
             metric += block @ spread @ block.T
-        return sign_flip_pvalue(total / self.total_divisor, scores, metric)
+        return sign_flip_pvalue(total, scores, metric)
 
     def _leverage(self, block: Floats) -> Floats:
         """Return each observation's leverage in the restricted fit.
@@ -213,14 +210,16 @@ def quantile_support(fit: Fit, positions: Sequence[int], matrix: Floats) -> Supp
         influences = [partial(_influence, estimator, estimate) for estimate in estimates]
         impose = partial(_move_linearly, basis, estimator.weights, influences)
     scales = np.array([_normal_scale(estimate.q) for estimate in estimates])
-    inflation = _inflation(fit, np.array(positions), matrix)
-    # The jackknife's standard errors count all of its noise. Those of the other corrections count
-    # about half of what it does to the scores, on the tuning designs.
-    remainder = 1.0 if fit.correction == "jackknife" else inflation
-    problem = _Problem(regression, fit.plan.covariance, basis, scales, impose, inflation, remainder)
+    problem = _Problem(regression, fit.plan.covariance, basis, scales, impose)
     tested = [estimates[k].q for k in np.flatnonzero(matrix.any(axis=(0, 2)))]
     window = 2 * min(hall_sheather(q, len(estimator.weights)) for q in tested)
-    return problem.support(matrix, window)
+    support = problem.support(matrix, window)
+
+    def flip_corrected(gap: Floats) -> float:
+        on_basis = matrix @ basis.to_terms * scales[:, None]
+        return support.flip(gap / _amplification(fit, np.array(positions), matrix, on_basis, gap))
+
+    return support._replace(flip=flip_corrected) if fit.correction else support
 
 
 def mean_support(
@@ -245,10 +244,17 @@ def _minimises_check_loss(estimator: Estimator) -> bool:
     return in_one_step and not estimator.solves_equations and not estimates_factors
 
 
-def _inflation(fit: Fit, positions: Ints, matrix: Floats) -> float:
-    """Return the geometric mean of the factors by which a correction raises standard errors."""
-    if fit.plain is None:
-        return 1.0
+def _amplification(
+    fit: Fit, positions: Ints, matrix: Floats, on_basis: Floats, gap: Floats
+) -> float:
+    """Return the factor by which a correction has enlarged the error in the restrictions' `gap`.
+
+    For the jackknife it is the geometric mean of the ratios of the standard errors. The other
+    corrections work the bias out from the estimates, and so stretch a small cell's error by more
+    than its noisy standard error shows. There it is the ratio of the variances, or the amount by
+    which the gap did grow, within a limit.
+    """
+    assert fit.plain is not None
     kept = fit.estimator.kept
     flat = matrix.reshape(len(matrix), -1)
     variances = []
@@ -256,7 +262,14 @@ def _inflation(fit: Fit, positions: Ints, matrix: Floats) -> float:
         cov = uncertainty.among(positions)[:, kept][..., kept].reshape(flat.shape[1], -1)
         variances.append(np.einsum("rj,rj->r", flat @ cov, flat))
     corrected, plain = np.maximum(variances, 1e-300)
-    return max(float(np.exp(np.mean(np.log(corrected / plain)) / 2)), 1.0)
+    variance_ratio = max(float(np.exp(np.mean(np.log(corrected / plain)))), 1.0)
+    if fit.correction == "jackknife":
+        return np.sqrt(variance_ratio)
+    bias = flat @ (fit.plain.params - fit.params)[positions][:, kept].ravel()
+    gaps = _orthonormal(on_basis, np.column_stack([gap, gap + bias]))[1]
+    length, plain_length = np.linalg.norm(gaps, axis=0)
+    growth = length / max(plain_length, 1e-300)
+    return max(np.sqrt(variance_ratio), min(max(growth, variance_ratio), _MOST_AMPLIFICATION))
 
 
 def _influence(estimator: Estimator, estimate: Estimate) -> Floats:
