@@ -178,8 +178,9 @@ def _of_function(
         "nonlinear-function",
         "function is nearly linear",
         passed=False,
-        message="The function {terms} is far from linear within two standard errors of the "
-        "coefficients, so its confidence interval is unreliable.",
+        message="The confidence interval of {terms} is unreliable, since the formula is far from "
+        "linear within two standard errors of the coefficients. A denominator near zero is the "
+        "usual cause.",
         remedies=(_PERCENTILES,),
     )
     bent = table[_bent(estimates, function, gradient, derived)].to_dict("records")
