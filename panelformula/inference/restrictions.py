@@ -151,7 +151,7 @@ def _from_equations(texts: Sequence[str], terms: Sequence[str]) -> Restrictions:
 def _parse(text: str, terms: Sequence[str]) -> list[tuple[str, Floats]]:
     """Return each equation's text, and its weights on the terms and, last, on the number one."""
     coded = CodedText(text, terms)
-    equations = []
+    equations: list[tuple[str, Floats]] = []
     for chain in coded.text.split(","):
         sides = re.split("==?", _without_brackets(chain))
         if len(sides) == 1:

@@ -39,7 +39,7 @@ def changes_in_changes(
             masses += _spread_masses(tied, c0, c1)
         else:
             masses += _masses_at_ranks(c1, c0.share_below(tied.values) + 2 * TOLERANCE, tied.masses)
-    return Distribution(c1.values, masses).part(masses.any(axis=0))
+    return Distribution(c1.values, masses).part(masses.max(axis=0) > 0)
 
 
 def _masses_at_ranks(c1: Distribution, ranks: Floats, masses: Floats) -> Floats:

@@ -162,7 +162,7 @@ def _slices(sizes: Floats, x: Floats, units: Groups) -> list[_Slice]:
         error = max(clustered, excess.std() / np.sqrt(counts.sum()), np.finfo(float).eps)
         df = max(effective_size(len(counts), counts) - 1, 1)
         tolerable = 1 / _MOST_MISFIT <= 1 + gap <= _MOST_MISFIT
-        p_value = float(p_values(gap / error, df))
+        p_value = float(p_values(np.array(gap / error), df))
         slices.append(_Slice(tolerable, p_value, 1 + gap, x[inside].min(), x[inside].max()))
     return slices
 

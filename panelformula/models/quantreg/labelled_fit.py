@@ -275,7 +275,7 @@ class LabelledFit:
         time = self.design.time
         assert time is not None
         observed = new.observed
-        estimated = ones[:0]
+        estimated: Floats = ones[:0]
         if factors.count or self.binding.averages:
             if new.periods is None:
                 raise OptionError(

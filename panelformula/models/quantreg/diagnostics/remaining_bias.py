@@ -145,8 +145,9 @@ def _row_order(fit: LabelledFit) -> Diagnostic:
             + fit.source.why_no_time,
             remedies=(name_the_period, Remedy("use bias_corrected(), which needs no order")),
         )
-    if fit.source.why_no_time:
-        # Some column looks like the period, and could not be used.
+    # Some column may look like the period and be unusable. With long units the bias is small in any
+    # order.
+    if fit.source.why_no_time and fit.observations_per_unit < _SHORT_PANEL:
         return Diagnostic(
             "row-order",
             "the data have a time order",

@@ -93,7 +93,7 @@ def _applies(fit: LabelledFit) -> bool:
 def _treatments(fit: LabelledFit) -> Iterator[_Treatment]:
     design = fit.design
     assert design.unit is not None
-    in_studies = set()
+    in_studies: set[str | None] = set()
     for dummies in sets_of_dummies(fit):
         if dummies.looks_like_event_time():
             in_studies.update(dummies.terms.values())

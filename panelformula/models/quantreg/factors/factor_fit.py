@@ -68,7 +68,7 @@ class FactorFit:
             if self.intercept:
                 return sample.layout
         assert sample.observed is not None and sample.periods is not None
-        rows = [
+        rows: list[Floats] = [
             np.ones((int(self.intercept), len(sample.outcome))),
             sample.observed[self.observed_kept] - self.observed_means[:, None],
         ]

@@ -71,7 +71,7 @@ class CohortAverages:
     def in_place_of_cells(self) -> Combinations:
         """Return what a table shows: the averages, and then the other terms."""
         identity = np.eye(len(self._terms))
-        rows = zip(self._terms, identity, self._in_term.any(axis=0), strict=True)
+        rows = zip(self._terms, identity, self._in_term.sum(axis=0) > 0, strict=True)
         others = {term: row for term, row, is_cell in rows if not is_cell}
         return self.by("overall") | self.by("event") | others
 
