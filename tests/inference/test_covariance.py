@@ -6,7 +6,7 @@ import panelformula as pfm
 from panelformula.inference.covariances.base import repair
 from panelformula.inference.covariances.cluster import satterthwaite
 from panelformula.inference.influence import Combination, Measure
-from tests.replication.across_quantiles import covers, rejects
+from tests.replication.across_quantiles import covers
 from tests.replication.coverage import study
 from tests.replication.coverage_designs import CELLS
 from tests.replication.monte_carlo import repeat
@@ -61,9 +61,8 @@ def test_corrected_intervals_cover(cell):
     assert 0.9 <= covered <= 0.99 and 0.8 < ratio < 1.2 and converged
 
 
-def test_equal_slopes_has_its_size_and_uniform_bands_cover():
+def test_uniform_bands_cover():
     cell = "exact", "normal", 60, 16, [0.25, 0.5, 0.75]
-    assert 0.02 < repeat(lambda rng: rejects(rng, *cell), 250, seed=0).mean() < 0.09
     assert 0.91 < repeat(lambda rng: covers(rng, *cell), 200, seed=0)[:, 0].mean() < 0.99
 
 

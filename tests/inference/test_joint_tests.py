@@ -41,6 +41,16 @@ def test_a_weighted_event_study_holds_its_size_where_walds_test_does_not():
     assert ours <= 0.1 and wald > 0.3
 
 
+def test_a_small_balanced_panel_rejects_one_true_hypothesis_in_twenty():
+    def experiment(rng):
+        model = pfm.quantreg("y ~ x + z | id", make_panel(30, 10, rng), estimator="exact")
+        result = model.fit([0.3, 0.7])
+        return result.test_equal_slopes().pvalue, result.f_test("x = 1, z = 0.5").pvalue
+
+    pvalues = repeat(experiment, 150, seed=4)
+    assert 0.02 < np.mean(pvalues < 0.05) < 0.09 and 0.42 < pvalues.mean() < 0.58
+
+
 def test_it_finds_a_trend_and_a_wider_spread():
     def experiment(rng):
         trend, spread = (EVENTS.fit(EVENTS.outcome(rng, kind)) for kind in ("trend", "spread"))

@@ -1,4 +1,4 @@
-"""The size of `test_equal_slopes`, and the coverage of uniform bands and of other intervals."""
+"""The coverage of jackknifed uniform bands, and of other intervals."""
 
 from functools import partial
 
@@ -19,15 +19,6 @@ CELLS = [
     ("twostep", "normal", 100, 20, FIVE),
     ("moments", "normal", 100, 20, FIVE),
 ]
-
-
-def rejects(rng, estimator, law, units, periods, quantiles):
-    """Test a true hypothesis, before and after the jackknife."""
-    data = location_scale(units, periods, rng, law, slope=0.0)
-    fit = pfm.quantreg("y ~ x + z | id", data, estimator=estimator).fit(quantiles)
-    return [
-        each.test_equal_slopes().pvalue < 0.05 for each in (fit, fit.bias_corrected("jackknife"))
-    ]
 
 
 def covers(rng, estimator, law, units, periods, quantiles):
@@ -65,12 +56,12 @@ def bootstrap_covers(rng):
 
 if __name__ == "__main__":
     given = options(__doc__, 1000)
-    print("| estimator | errors | N | T | quantiles | size | size, corrected | band | pointwise |")
-    print("|---" * 9 + "|")
+    print("| estimator | errors | N | T | quantiles | band | pointwise |")
+    print("|---" * 7 + "|")
     for cell in given.choose(CELLS):
         names = dict(zip(["estimator", "law", "units", "periods", "quantiles"], cell, strict=True))
-        runs = (repeat(partial(f, **names), given.panels, 0, given.jobs) for f in (rejects, covers))
-        shares = [f"{share:.3f}" for run in runs for share in run.mean(axis=0)]
+        covered = repeat(partial(covers, **names), given.panels, 0, given.jobs)
+        shares = [f"{share:.3f}" for share in covered.mean(axis=0)]
         print("|", " | ".join(map(str, [*cell[:4], len(cell[4]), *shares])), "|", flush=True)
     found = repeat(twostep_errors, given.panels, 0, given.jobs)
     ratios = found[:, :, 1].mean(axis=0) / found[:, :, 0].std(axis=0)
