@@ -37,8 +37,7 @@ from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.solvers.unit_fits import UnitQuantiles
 
 # The first steps of tuning, and the last ones. Every step has a new draw, and in the last ones the
-# scale's slopes move by a falling share of what they lack, which averages the draws' noise
-# (Robbins and Monro 1951).
+# scale's slopes move by a falling share of what they lack, which averages the draws' noise.
 _FIRST_STEPS = 3
 _LAST_GAINS = (1, 1 / 2, 1 / 3, 1 / 4, 1 / 5)
 # The distribution's tails and the spread of the units' scales are slow to part, the more so in
