@@ -1,6 +1,7 @@
 """Valid random panels fit. Spoilt ones give finite results or one of our own errors."""
 
 import contextlib
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import panelformula as pfm
+from panelformula.models.npquantreg import fit as curve_fit
 from tests.support import ESTIMATORS, make_panel, quietly
 
 SEEDED = settings(max_examples=150, deadline=None, derandomize=True, database=None)
@@ -79,7 +81,8 @@ def curves(data, formula, basis, df, heteroskedastic):
         formula, data, basis=basis, df=df, heteroskedastic=heteroskedastic
     ).fit()
     yield from (result.predict(data)[result.resid.notna()], result.error_density([0.0]))
-    assert str(result.summary())
+    with mock.patch.object(curve_fit, "_SLOPE_DRAWS", 4):
+        assert str(result.summary())
     yield result.conf_int(n_boot=3, seed=0).dropna()
 
 

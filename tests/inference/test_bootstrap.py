@@ -161,5 +161,7 @@ def test_failed_draws_are_counted(panel):
 
 def test_draws_that_lose_a_rare_term_still_serve_the_others(panel):
     panel["rare"] = (panel["id"] == 1) & (panel["year"] > 1995)
-    with pytest.warns(pfm.InferenceWarning, match="could not identify rare"):
+    with pytest.warns(pfm.InferenceWarning) as caught:
         assert (boot(panel, "y ~ x + rare | id").bse > 0).all()
+    dominant, unidentified = (str(warning.message) for warning in caught)
+    assert "One or two clusters" in dominant and "could not identify rare" in unidentified

@@ -18,6 +18,7 @@ from panelformula.formula.new_rows import new_rows
 from panelformula.formula.source import Source
 from panelformula.inference.estimates import Estimates
 from panelformula.inference.resampling import Bootstrap
+from panelformula.linalg.groups import Groups
 from panelformula.models.npquantreg.curves import CurvePlan, Curves, draw_curves, slope_weights
 from panelformula.models.npquantreg.mean_function import unit_influences
 from panelformula.report.numbers import brief
@@ -25,8 +26,12 @@ from panelformula.smoothing.scale import quantile
 
 # Quantiles times rows, or draws times parameters. A few copies of 800 MB fit on a laptop.
 _MAX_CELLS = 100_000_000
-# A standard error from this many draws is off by 7%, which its degrees of freedom allow for.
-_SLOPE_DRAWS = 99
+# A standard error from this many draws is off by a tenth, which its degrees of freedom allow for.
+_SLOPE_DRAWS = 39
+# Each draw has about this many observations at most, so that a summary takes a few seconds.
+_SLOPE_OBSERVATIONS = 20_000
+# Fewer units would add more noise to a standard error than the draws do.
+_FEWEST_UNITS_USED = 200
 
 
 @dataclass(frozen=True)
@@ -142,7 +147,7 @@ class CurveFit:
         terms = list(self.df)
         labels: dict[str, Any] = {"axis": "q", "labels": self.plan.quantiles, "several": True}
         if self.plan.grid.columns:
-            draws = self.average_slopes(self.draws(Bootstrap.of(_SLOPE_DRAWS, seed=0)))
+            draws = self._draws_of_slopes(values)
             df = min(len(draws), len(self.design.effects[0].labels)) - 1.0
             return Estimates.from_draws(terms, values, draws, df, **labels)
         weights = self._slope_weights[0]
@@ -157,6 +162,23 @@ class CurveFit:
             on_a_line=True,
             **labels,
         )
+
+    def _draws_of_slopes(self, values: Floats) -> Floats:
+        r"""Return bootstrap draws of the average slopes, (n_draws, n_quantiles, n_regressors).
+
+        A large panel resamples only m of its N units, and their spread is scaled by
+        :math:`\sqrt{m / N}`.
+        """
+        units = self.sample.units
+        assert units is not None
+        bootstrap = Bootstrap.of(_SLOPE_DRAWS, seed=0)
+        n_used = max(units.count * _SLOPE_OBSERVATIONS // len(self.design.y), _FEWEST_UNITS_USED)
+        if n_used >= units.count:
+            return self.average_slopes(self.draws(bootstrap))
+        used = np.sort(np.random.default_rng(0).choice(units.count, n_used, replace=False))
+        subsample = self.sample.take(units.rows(used), Groups(units.sizes[used]))
+        draws = self.average_slopes(replace(self, sample=subsample).draws(bootstrap))
+        return values + (draws - draws.mean(axis=0)) * np.sqrt(n_used / units.count)
 
 
 def _repeated(cov: Floats, vectors: Ints) -> Floats:

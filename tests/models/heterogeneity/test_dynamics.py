@@ -6,6 +6,7 @@ import pytest
 from scipy import integrate
 
 import panelformula as pfm
+from panelformula.models.heterogeneity import remaining_bias
 from tests.replication import okui_yanagi
 from tests.replication.monte_carlo import repeat
 from tests.support import make_panel, quietly, reference
@@ -129,7 +130,9 @@ def test_short_and_constant_units_are_dropped_and_counted(panel):
         assert result.bias_corrected().n_units == 37
 
 
-def test_reproduces_the_papers_densities():
+def test_reproduces_the_papers_densities(monkeypatch):
+    # The check of the remaining bias plays no part here, and would take most of the time.
+    monkeypatch.setattr(remaining_bias, "_COPIES", 1)
     ours, theirs = okui_yanagi.simulate(60, [("ce", False), ("paper", True)])
     assert not okui_yanagi.compare(ours, okui_yanagi.ROOM).misses
     assert not okui_yanagi.compare(theirs).misses

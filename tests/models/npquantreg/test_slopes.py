@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import panelformula as pfm
+from panelformula.models.npquantreg import fit
 from tests.replication.monte_carlo import repeat
 from tests.support import make_panel, quietly
 
@@ -60,3 +61,13 @@ def test_a_number_in_first_place_is_alpha():
     )
     assert result.params.loc["member", 0.5] == pytest.approx(0.5, abs=0.1)
     assert any(line.startswith("member") for line in str(result.summary()).splitlines())
+
+
+def test_a_subset_of_the_units_gives_the_standard_errors_of_all(monkeypatch):
+    data = pfm.simulate.deconvolution(600, 4, heteroskedastic=True, seed=0)
+    model = pfm.npquantreg("y ~ x | id", data, df=3)
+    monkeypatch.setattr(fit, "_SLOPE_OBSERVATIONS", 800)
+    with quietly():
+        fanned = pfm.npquantreg("y ~ x | id", data, df=3, heteroskedastic=True).fit(0.5)
+        # At the median the slope is the mean function's, whose influence is known.
+        assert fanned.bse.loc["x", 0.5] == pytest.approx(model.fit(0.5).bse.loc["x", 0.5], rel=0.3)
