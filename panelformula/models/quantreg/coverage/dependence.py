@@ -20,6 +20,8 @@ from panelformula.linalg.period_grid import PeriodGrid
 _LEVEL = 0.05
 # Independent noise seldom gives a first principal component a tenth above its limiting share.
 _ABOVE_NOISE = 1.1
+# A unit's own variance is pulled towards the mean as if by this many more observations.
+_PRIOR_OBSERVATIONS = 4
 # Every observation keeps some variance of its own.
 _MOST_SHARED = 0.9
 _LARGEST_CORRELATION = 0.95
@@ -48,14 +50,22 @@ class Shock(NamedTuple):
 
 
 def measure_dependence(
-    sample: PanelData, resid: Floats, clusters: Sequence[Ints], correlation: float | None
+    sample: PanelData,
+    resid: Floats,
+    clusters: Sequence[Ints],
+    correlation: float | None,
+    suspected: bool,
 ) -> list[Shock]:
     """Return the shared shocks that the residuals show, and last each unit's own.
 
-    `correlation` is that of a unit's neighbouring scores, or None to measure it here.
+    `correlation` is that of a unit's neighbouring scores, or None to measure it here. If common
+    shocks are `suspected` on other evidence, the first factor need not stand above the noise.
     """
     units = sample.units or Groups(np.ones(len(resid), dtype=np.intp))
     positions = units.ranks() if sample.positions is None else sample.positions
+    if sample.absorbs_unit:
+        squares = units.sum(resid**2) + _PRIOR_OBSERVATIONS * np.mean(resid**2)
+        resid = resid / units.spread(np.sqrt(squares / (units.sizes + _PRIOR_OBSERVATIONS)))
     scores = _normal_scores(resid)
     if correlation is None:
         correlation = _autocorrelation(scores, units, positions)
@@ -71,7 +81,7 @@ def measure_dependence(
         shocks.append(Shock(name, grid, cells, persistence, np.full(len(scores), np.sqrt(share))))
         scores = scores - means[cells]
     if sample.units and sample.periods is not None:
-        shocks += _factor(scores, units, sample.periods, correlation)
+        shocks += _factor(scores, units, sample.periods, suspected and not shocks)
     shared = sum((shock.loadings**2 for shock in shocks), np.zeros(len(scores)))
     scaling = np.sqrt(_MOST_SHARED / np.maximum(shared, _MOST_SHARED))
     shocks = [shock._replace(loadings=shock.loadings * scaling) for shock in shocks]
@@ -141,29 +151,36 @@ def _autocorrelation(values: Floats, series: Groups, positions: Ints) -> float:
     return float(np.clip(unbiased, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
 
 
-def _factor(scores: Floats, units: Groups, periods: Ints, correlation: float) -> list[Shock]:
+def _factor(scores: Floats, units: Groups, periods: Ints, suspected: bool) -> list[Shock]:
     r"""Return the scores' first principal component, if it stands above what noise would give.
 
     Independent noise gives it the share :math:`(N^{-1/2} + T^{-1/2})^2` of the variance. Serial
-    correlation adds up to the factor :math:`(1 + \rho) / (1 - \rho)`.
+    correlation would add to that, so the loadings come from :math:`z_{it} - \rho z_{i,t-1}`.
     """
-    n_periods = int(periods.max()) + 1
     length = len(scores) / units.count
     if min(length, units.count) < 4:
         return []
-    factor = np.sqrt(bin_sums(periods, scores**2)) * np.cos(np.arange(n_periods))
+    rho = _autocorrelation(scores, units, units.ranks())
+    innovations = scores - rho * np.roll(scores, 1)
+    innovations[units.starts] = np.sqrt(1 - rho**2) * scores[units.starts]
+    innovations -= units.spread(units.mean(innovations))
+
+    def by_period(loadings: Floats, values: Floats) -> Floats:
+        weights = units.spread(loadings)
+        return bin_sums(periods, weights * values) / (bin_sums(periods, weights**2) + 1e-12)
+
+    loadings = np.sqrt(units.mean(innovations**2))
     for _ in range(_POWER_STEPS):
-        factor = bin_sums(periods, units.spread(units.sum(scores * factor[periods])) * scores)
-        factor /= np.sqrt(np.mean(factor**2)) or 1.0
-    loadings = units.sum(scores * factor[periods]) / (units.sum(factor[periods] ** 2) + 1e-12)
-    explained = np.mean((units.spread(loadings) * factor[periods]) ** 2) / np.mean(scores**2)
+        path = by_period(loadings, innovations)[periods]
+        loadings = units.sum(innovations * path) / (units.sum(path**2) + np.mean(path**2) + 1e-12)
+    explained = np.mean((units.spread(loadings) * path) ** 2) / np.mean(innovations**2)
+    n_periods = int(periods.max()) + 1
     of_noise = (np.sqrt(n_periods / len(scores)) + np.sqrt(1 / (length - 1))) ** 2
+    if explained < _ABOVE_NOISE * of_noise and not suspected:
+        return []
+    factor = by_period(loadings, scores)
     whole = Groups(np.array([n_periods]))
     persistence = _autocorrelation(factor, whole, whole.ranks())
-    # A unit's own persistence favours components that are themselves persistent.
-    rho = min(max(correlation, 0.0), max(persistence, 0.0))
-    if explained < _ABOVE_NOISE * of_noise * (1 + rho) / (1 - rho):
-        return []
     grid = PeriodGrid(whole, whole.ranks(), _LONGEST_GAP)
     name = "all observations of a period, each unit with its own loading"
-    return [Shock(name, grid, periods, persistence, units.spread(loadings))]
+    return [Shock(name, grid, periods, persistence, units.spread(loadings) * factor.std())]

@@ -65,7 +65,10 @@ class Experiment:
         outcomes = outcomes_for(estimator, instrumented=bool(fit.design.instruments))
         resid = estimator.mean_regression.adjusted.resid
         clusters = core.plan.covariance.request.groups
-        shocks = measure_dependence(estimator.sample, resid, clusters, outcomes.correlation)
+        suspected = any(check.code == "common-shocks" and check.is_caveat for check in core.checks)
+        shocks = measure_dependence(
+            estimator.sample, resid, clusters, outcomes.correlation, suspected
+        )
         # An intercept that only carries the level of the fixed effects has no true value.
         slopes = np.array([outcomes.true_slopes(q) for q in fit.quantiles(selected)])
         truth = np.full((len(selected), len(fit.names)), np.nan)
