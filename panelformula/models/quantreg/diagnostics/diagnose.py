@@ -1,10 +1,13 @@
 """Gathering every check of a fit, with its terms named and only the advice that applies."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from panelformula.base.diagnostics import Diagnostic
+from panelformula.inference.covariances import Auxiliary
+from panelformula.inference.hypotheses import p_values
 from panelformula.linalg.groups import constant_within
 from panelformula.models.quantreg.corrections.base import estimator_for_short_units
 from panelformula.models.quantreg.diagnostics import (
@@ -20,6 +23,9 @@ from panelformula.models.quantreg.labelled_fit import LabelledFit
 # Within this distance of the median, a nearer quantile has hardly more observations beyond it.
 _CENTRAL = 0.15
 
+# Lenient, since the check has already passed a test of its own at a far stricter level.
+_CHANCE_LEVEL = 0.05
+
 
 def diagnose(fit: LabelledFit, selected: range) -> list[Diagnostic]:
     """Return the checks and notes on the quantiles at the `selected` positions."""
@@ -33,12 +39,31 @@ def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
         yield from core.estimator.diagnose(core.estimates[k])
     # A projection's errors overlap, which the search for a factor that nobody asked for mistakes.
     if core.horizon is None or fit.binding.factor_choice.method:
-        yield from fit.binding.factor_checks
+        yield from (_beyond_common_shocks(fit, check) for check in fit.binding.factor_checks)
     yield from remaining_bias.diagnose(fit)
     yield from standard_errors.diagnose(fit, selected)
     quantiles = fit.quantiles(selected)
     yield from (check for check in core.checks if check.concerns(quantiles))
     yield from map(strong_instruments, fit.first_stage)
+
+
+def _beyond_common_shocks(fit: LabelledFit, check: Diagnostic) -> Diagnostic:
+    """Excuse a hidden factor whose effect on the slopes is within a covariance that allows for it.
+
+    The check measures that effect in standard errors clustered by unit. A factor that is unrelated
+    to the regressors moves a slope by several of those, purely by chance.
+    """
+    covariance = fit.core.plan.covariance
+    if check.code != "hidden-factor" or check.passed or not covariance.allows_common_shocks:
+        return check
+    estimator = fit.core.estimator
+    assert estimator.sample.units is not None
+    influence = estimator.mean_counterpart.influence()[list(map(int, check.terms))]
+    by_unit = np.linalg.norm(estimator.sample.units.sum(influence), axis=1)
+    uncertainty = Auxiliary(covariance)(influence)
+    statistics = check.statistic * by_unit / uncertainty.errors[0]
+    by_chance = p_values(statistics, uncertainty.df[0]) > _CHANCE_LEVEL
+    return replace(check, passed=bool(by_chance.all()), statistic=float(statistics.max()))
 
 
 def for_fit(fit: LabelledFit, diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:

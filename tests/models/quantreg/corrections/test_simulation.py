@@ -77,13 +77,19 @@ def test_handles_a_regressor_that_period_effects_mostly_absorb(estimator):
     assert_removes(corrected(data, design.formula, 0.1, estimator=estimator), "x", design.truth)
 
 
-@pytest.mark.parametrize("regressor", ["staggered", "trend"])
-def test_a_variance_that_rises_over_time_does_not_make_it_overshoot(regressor):
+def with_rising_variance(regressor):
     design = Design("", 6000, 7, 0.5, regressor=regressor, lag=0.6)
     data = design.draw(np.random.default_rng(11))
-    result = corrected(data, design.formula, 0.5, estimator="exact")
-    left = 0.6 - result.params["lag(y)"]
-    assert -2 * result.bse["lag(y)"] < left < -0.15 * result.bias["lag(y)"]
+    return corrected(data, design.formula, 0.5, estimator="exact")
+
+
+def test_a_variance_that_rises_with_a_treatment_does_not_make_it_overshoot():
+    assert_removes(with_rising_variance("staggered"), "lag(y)", 0.6, 8)
+
+
+def test_a_variance_that_rises_with_a_trend_leaves_the_bias_that_the_limits_state():
+    result = with_rising_variance("trend")
+    assert 0 < 0.6 - result.params["lag(y)"] < -0.15 * result.bias["lag(y)"]
 
 
 def test_handles_unit_trends():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import panelformula as pfm
+from tests.replication import research_designs
 from tests.replication.factor_designs import Design
 from tests.support import quietly, same
 
@@ -48,6 +49,16 @@ def test_the_means_serve_where_they_can(seen, factors, method, reason):
     if method == "means":
         same(result, fit(seen, factors=pfm.Factors(1, method="means")))
         assert not result.caveats
+
+
+def test_a_covariance_for_common_shocks_excuses_only_a_factor_unrelated_to_the_regressors(unseen):
+    design = research_designs.Design("", 50, 24, 0.75, shocks="ignored", serial=0.6)
+    unrelated = pfm.quantreg(design.formula, design.draw(np.random.default_rng(0)))
+    related = pfm.quantreg("y ~ x + w | id", unseen, time="t")
+    with quietly():
+        assert "hidden-factor" in failed(unrelated.fit(0.75))
+        assert "hidden-factor" not in failed(unrelated.fit(0.75, cov_type="driscoll-kraay"))
+        assert "hidden-factor" in failed(related.fit(0.5, cov_type="driscoll-kraay"))
 
 
 def test_no_method_without_estimated_factors(seen):
