@@ -73,6 +73,16 @@ def coverage(rng, panels_per_design, number):
         yield row | strata | {"plain": old["covers"], "widening": row["width"] / old["width"]}
 
 
+def each_design(rng, panels_per_design, number):
+    """The same as `coverage` on designs small enough to repeat, with ``--per-design``."""
+    position = number // panels_per_design
+    chooser = np.random.default_rng([SEED, position, 2])
+    design = small(chooser, 6000, lag=0.5 * (chooser.random() < 0.2))
+    fitted = model(design, design.draw(rng), pfm.Factors(design.n_factors, method="joint"))
+    for row in intervals(fitted.fit(design.q).bias_corrected(), design.truth):
+        yield row | {"model": f"{position:02} {row['term']}"}
+
+
 def weak(rng, *_):
     """The last factor's loadings in y are a tenth to a half of the noise."""
     design = small(rng, 4000, weakness=rng.uniform(0.1, 0.5))
@@ -192,7 +202,9 @@ def run(study, n_panels, panels_per_design, store):
 
 
 if __name__ == "__main__":
-    studies = {s.__name__: s for s in (coverage, weak, count, sound, groups, constants)}
+    studies = {
+        s.__name__: s for s in (coverage, each_design, weak, count, sound, groups, constants)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--panels", type=int, default=500)
