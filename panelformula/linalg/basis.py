@@ -9,12 +9,13 @@ from panelformula._typing import Bools, Floats
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.products import combine_in_place, gram, gram_diagonal, inner
 
-# What is left of a column, as a share of its spread. Above the noise of single precision, in which
-# Stata stores its numbers.
-_COLLINEAR = 5e-7
+# A column is collinear if the others leave less than this share of its spread. That is above the
+# rounding of single precision, in which Stata stores its numbers.
+COLLINEAR_SHARE = 5e-7
 # Twice the spacing of doubles: what centring a large value loses.
 _ROUNDING = 4e-16
-# A kept column's part in a left-out one, as a share of the latter. Well above `_COLLINEAR`'s noise.
+# A kept column is involved in a left-out one if it makes up this share of it. That is well above
+# the rounding that `COLLINEAR_SHARE` allows for.
 _INVOLVED = 1e-5
 # A Cholesky pivot under this share of its diagonal has lost five digits, so QR is used instead.
 _WELL_CONDITIONED = 1e-5
@@ -77,7 +78,7 @@ def orthonormalize(x: Floats, weights: Floats, effects: BlockSolve | None) -> Ba
     spread = np.sqrt(gram_diagonal(within, weights) / n_obs)
     if effects is not None:
         effects.residuals(within, out=within)
-    negligible = _COLLINEAR * spread + 8 * _ROUNDING * np.abs(shift)
+    negligible = COLLINEAR_SHARE * spread + 8 * _ROUNDING * np.abs(shift)
 
     # The triangle's columns have the same lengths and angles as the regressors, in p dimensions.
     triangle = _triangular_factor(within, weights)

@@ -43,14 +43,15 @@ class RemainingBias(NamedTuple):
 def remaining_bias(
     statistics: Floats, moments: Floats, units: Groups, positions: Ints, method: str
 ) -> RemainingBias:
-    """Simulate the correction `method`.
+    """Estimate the bias that the correction `method` leaves in each moment.
 
     Parameters
     ----------
     statistics : (n_statistics, n_units) array
-        The units' own, with at least one lag.
+        Each unit's mean and variance, then an autocovariance and autocorrelation for each lag.
+        There must be at least one lag.
     moments : (M,) array
-        Their corrected moments.
+        The corrected moments of those statistics across units.
     positions : (n_observations,) array
         Each observation's place on the calendar.
     """

@@ -37,7 +37,8 @@ def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
     yield from sample.diagnose(fit, selected)
     for k in selected:
         yield from core.estimator.diagnose(core.estimates[k])
-    # A projection's errors overlap, which the search for a factor that nobody asked for mistakes.
+    # A local projection's errors overlap, and the search would mistake that for a hidden factor.
+    # So a projection's factors are checked only if the user asked for some.
     if core.horizon is None or fit.binding.factor_choice.method:
         yield from (_beyond_common_shocks(fit, check) for check in fit.binding.factor_checks)
     yield from remaining_bias.diagnose(fit)
@@ -48,20 +49,26 @@ def _all_checks(fit: LabelledFit, selected: range) -> Iterator[Diagnostic]:
 
 
 def _beyond_common_shocks(fit: LabelledFit, check: Diagnostic) -> Diagnostic:
-    """Excuse a hidden factor whose effect on the slopes is within a covariance that allows for it.
+    r"""Pass the check for a hidden factor if the standard errors already allow for its effect.
 
-    The check measures that effect in standard errors clustered by unit. A factor that is unrelated
-    to the regressors moves a slope by several of those, purely by chance.
+    The check's statistic :math:`d` is the largest shift of a slope, in standard errors clustered by
+    unit. A factor that is unrelated to the regressors can give a large :math:`d` by chance. So each
+    shifted slope :math:`j` is tested again, in the fit's own covariance:
+
+    .. math:: t_j = d \, se_j^{unit} / se_j^{fit}
+
+    Both standard errors are those of least squares. The check passes if no test rejects at 5%.
     """
     covariance = fit.core.plan.covariance
     if check.code != "hidden-factor" or check.passed or not covariance.allows_common_shocks:
         return check
     estimator = fit.core.estimator
     assert estimator.sample.units is not None
-    influence = estimator.mean_counterpart.influence()[list(map(int, check.terms))]
-    by_unit = np.linalg.norm(estimator.sample.units.sum(influence), axis=1)
+    shifted_slopes = [int(term) for term in check.terms]
+    influence = estimator.mean_counterpart.influence()[shifted_slopes]
+    errors_by_unit = np.linalg.norm(estimator.sample.units.sum(influence), axis=1)
     uncertainty = Auxiliary(covariance)(influence)
-    statistics = check.statistic * by_unit / uncertainty.errors[0]
+    statistics = check.statistic * errors_by_unit / uncertainty.errors[0]
     by_chance = p_values(statistics, uncertainty.df[0]) > _CHANCE_LEVEL
     return replace(check, passed=bool(by_chance.all()), statistic=float(statistics.max()))
 

@@ -159,8 +159,9 @@ class Influence(NamedTuple):
 class Prepared(NamedTuple):
     """The data that an estimator works on, with the names of its columns and its fixed effects.
 
-    An effect named None is the period's. `added` gives, for each column that follows the formula's
-    own, the formula's effect within which it is constant.
+    A fixed effect named None is the period's. An estimator may add columns after the formula's,
+    such as Mundlak's means. `added` maps each of them to the fixed effect within which it is
+    constant.
     """
 
     data: PanelData

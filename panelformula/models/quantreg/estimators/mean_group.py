@@ -20,6 +20,7 @@ from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.data.panel_data import PanelData
 from panelformula.inference.influence import Statistic
 from panelformula.linalg import batched
+from panelformula.linalg.basis import COLLINEAR_SHARE
 from panelformula.linalg.products import linear_combination
 from panelformula.models.quantreg.diagnostics.remedies import USE_CENTRAL_QUANTILE
 from panelformula.models.quantreg.estimators.base import (
@@ -34,10 +35,7 @@ from panelformula.models.quantreg.mean.nickell import Adjusted
 from panelformula.models.quantreg.mean.regression import MeanRegression
 from panelformula.solvers.exact import ExactSolver
 
-# What is left of a regressor within a unit, as a share of its size in the unit before the factors
-# were taken out: above single precision's rounding, in which Stata stores its numbers.
-_COLLINEAR = 5e-7
-# The same as a share of its size in the average unit: the rounding of the pooled basis.
+# The rounding of the pooled basis, as a share of a regressor's size in the average unit.
 _ROUNDING = 1e-10
 # One unit dominates if it gives this share of a slope's variance, and lies this many robust
 # standard deviations from the median. Normal slopes hardly ever do both.
@@ -69,7 +67,8 @@ class MeanGroup(Estimator):
         assert data.units is not None
         estimator = cls(data)
         is_short = data.units.sizes < estimator.min_rows
-        is_collinear = ~estimator._frame[2] & ~is_short
+        _, _, has_full_rank = estimator._frame
+        is_collinear = ~has_full_rank & ~is_short
         return {
             "unit too short": data.units.spread(is_short),
             "collinear regressors in the unit": data.units.spread(is_collinear),
@@ -96,7 +95,7 @@ class MeanGroup(Estimator):
         has_full_rank = np.ones(units.count, dtype=bool)
         for j, original in enumerate(self.sample.regressors[kept]):
             centred = original - units.spread(units.mean(original, weights))
-            floor = _COLLINEAR * np.sqrt(units.mean(centred**2, weights))
+            floor = COLLINEAR_SHARE * np.sqrt(units.mean(centred**2, weights))
             floor += _ROUNDING * np.sqrt(np.mean(columns[j] ** 2))
             to_slopes[j, j] = 1.0
             for earlier in range(j):

@@ -20,6 +20,7 @@ from panelformula._errors import EstimationError
 from panelformula._typing import Bools, Floats, Ints
 from panelformula.base.diagnostics import Diagnostic, Remedy
 from panelformula.data.panel_data import PanelData
+from panelformula.linalg.basis import COLLINEAR_SHARE
 from panelformula.linalg.block import BlockSolve
 from panelformula.linalg.groups import Groups, constant_within
 from panelformula.linalg.layout import Layout
@@ -33,10 +34,6 @@ from panelformula.models.quantreg.estimators.base import (
     Tuning,
 )
 from panelformula.solvers.exact import ExactSolver
-
-# What is left of a column within a unit, as a share of its size there: above single precision's
-# rounding, in which Stata stores its numbers.
-_CONSTANT = 5e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,7 +167,8 @@ def _unit_columns(data: PanelData) -> tuple[Floats, Ints]:
         if constant_within(units.codes, regressor):
             continue
         rest = regressor - units.spread(units.mean(regressor, weights))
-        floor = _CONSTANT * _size(units, rest, weights) + 1e-14 * _size(units, regressor, weights)
+        rounding = 1e-14 * _size(units, regressor, weights)
+        floor = COLLINEAR_SHARE * _size(units, rest, weights) + rounding
         for earlier in columns[1:]:
             rest -= earlier * units.spread(units.mean(rest * earlier, weights))
         size = _size(units, rest, weights)
